@@ -1,0 +1,147 @@
+//! Carrying out a batch: neighbours are merged into one request, and a request that fails or falls short is
+//! done again piece by piece, which finds the bad block.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
+
+use super::uring::{Request, Rings};
+use super::{ReadOp, WriteOp};
+use crate::BLOCK;
+
+const MAX_MERGED: usize = 1 << 20;
+
+/// A read or a write.
+pub(super) trait Transfer {
+    const WRITES: bool;
+    fn offset(&self) -> u64;
+    /// Valid for the transfer for as long as `self` is borrowed.
+    fn memory(&mut self) -> libc::iovec;
+    fn errno(&mut self) -> &mut Option<i32>;
+    /// Does it all with plain system calls.
+    fn alone(&mut self, file: &File) -> io::Result<()>;
+}
+
+impl Transfer for ReadOp<'_> {
+    const WRITES: bool = false;
+
+    fn offset(&self) -> u64 {
+        self.offset
+    }
+
+    fn memory(&mut self) -> libc::iovec {
+        libc::iovec { iov_base: self.buf.as_mut_ptr().cast(), iov_len: self.buf.len() }
+    }
+
+    fn errno(&mut self) -> &mut Option<i32> {
+        &mut self.errno
+    }
+
+    fn alone(&mut self, file: &File) -> io::Result<()> {
+        let end =
+            resume(self.buf.len(), |done| file.read_at(&mut self.buf[done..], self.offset + done as u64))?;
+        self.buf[end..].fill(0);
+        Ok(())
+    }
+}
+
+impl Transfer for WriteOp<'_> {
+    const WRITES: bool = true;
+
+    fn offset(&self) -> u64 {
+        self.offset
+    }
+
+    fn memory(&mut self) -> libc::iovec {
+        libc::iovec { iov_base: self.buf.as_ptr().cast_mut().cast(), iov_len: self.buf.len() }
+    }
+
+    fn errno(&mut self) -> &mut Option<i32> {
+        &mut self.errno
+    }
+
+    fn alone(&mut self, file: &File) -> io::Result<()> {
+        let end = resume(self.buf.len(), |done| file.write_at(&self.buf[done..], self.offset + done as u64))?;
+        if end == self.buf.len() { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::ENOSPC)) }
+    }
+}
+
+/// Repeats short I/O from the last whole block. Gives where it ended, which is short of `len` only if a try
+/// did not finish one block.
+fn resume(len: usize, mut io: impl FnMut(usize) -> io::Result<usize>) -> io::Result<usize> {
+    let mut done = 0;
+    while done < len {
+        match io(done) {
+            Ok(count) if count < BLOCK => return Ok(done + count),
+            Ok(count) => done += count / BLOCK * BLOCK,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(len)
+}
+
+pub(super) fn run<T: Transfer>(file: &File, rings: Option<&Rings>, ops: &mut [T]) {
+    let mut order: Vec<usize> = (0..ops.len()).collect();
+    order.sort_unstable_by_key(|op| ops[*op].offset());
+    let memory: Vec<libc::iovec> = order.iter().map(|op| ops[*op].memory()).collect();
+    let mut requests: Vec<Request> = Vec::with_capacity(ops.len());
+    for (i, (op, piece)) in order.iter().zip(&memory).enumerate() {
+        match requests.last_mut() {
+            Some(last)
+                if last.offset + last.len as u64 == ops[*op].offset()
+                    && last.len + piece.iov_len <= MAX_MERGED =>
+            {
+                (last.pieces.end, last.len) = (i + 1, last.len + piece.iov_len);
+            }
+            _ => requests.push(Request {
+                offset: ops[*op].offset(),
+                pieces: i..i + 1,
+                len: piece.iov_len,
+                result: 0,
+            }),
+        }
+    }
+    // SAFETY: `memory` points into `ops`, which we borrow and leave alone until this returns, and which is
+    // writable unless this is a write.
+    if !rings.is_some_and(|rings| unsafe { rings.run(file, &mut requests, &memory, T::WRITES) }) {
+        for request in &mut requests {
+            let (pieces, call) =
+                (&memory[request.pieces.clone()], if T::WRITES { libc::pwritev } else { libc::preadv });
+            // SAFETY: as above.
+            let count = unsafe {
+                call(file.as_raw_fd(), pieces.as_ptr(), pieces.len() as i32, request.offset as i64)
+            };
+            request.result = if count < 0 { -nix::errno::Errno::last_raw() } else { count as i32 };
+        }
+    }
+    for Request { pieces, len, result, .. } in requests {
+        let final_error = pieces.len() == 1
+            && result < 0
+            && ![libc::EINTR, libc::EAGAIN, libc::ECANCELED].contains(&-result);
+        for op in &order[pieces] {
+            *ops[*op].errno() = match result {
+                _ if final_error => Some(-result),
+                _ if result as usize == len => None,
+                _ => ops[*op].alone(file).err().map(|error| error.raw_os_error().unwrap_or(libc::EIO)),
+            };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn short_io_resumes_at_a_block_and_never_loops() {
+        let mut starts = Vec::new();
+        let mut counts = [BLOCK + 512, 2 * BLOCK, 100].into_iter();
+        let end = resume(8 * BLOCK, |done| {
+            starts.push(done);
+            Ok(counts.next().expect("no try follows one that made no progress"))
+        });
+        assert_eq!((end.unwrap(), starts), (3 * BLOCK + 100, vec![0, BLOCK, 3 * BLOCK]));
+    }
+}

@@ -1,0 +1,63 @@
+//! The one error type.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+/// Why an operation was refused or failed. A page that fails its read is a [`Fault`](crate::Fault).
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message explains it")]
+pub enum Error {
+    #[error("{} does not exist", .path.display())]
+    Missing { path: PathBuf },
+    #[error("{} is mounted or in use", .path.display())]
+    Busy { path: PathBuf },
+    #[error("{size} bytes is too small for a volume, which needs at least {min}")]
+    TooSmall { size: u64, min: u64 },
+    #[error("not a mendb volume{}", .found.map(|found| format!(": it holds {found}")).unwrap_or_default())]
+    NotAStore { found: Option<&'static str> },
+    #[error("the target already holds {found}")]
+    HoldsData { found: &'static str },
+    #[error("the volume has format version {version}, which is newer than this release reads")]
+    NewerFormat { version: u32 },
+    #[error("the volume uses features that this release lacks (flags {flags:#x})")]
+    UnknownFeatures { flags: u64 },
+    #[error("too few copies of the label are good")]
+    LabelsDamaged,
+    #[error("the target has {size} bytes, but the volume on it has {expected}")]
+    Truncated { size: u64, expected: u64 },
+    #[error("invalid size {size}: {reason}")]
+    InvalidSize { size: u64, reason: &'static str },
+    #[error("the target is open read-only")]
+    ReadOnly,
+    #[error("there is no space to grow into")]
+    NoSpace,
+    #[error("the block at byte {offset} cannot be written, and no spare is left")]
+    NoSpares { offset: u64 },
+    #[error("the device failed a flush; the volume accepts no writes until it is reopened")]
+    FlushFailed,
+    #[error("a root of {len} bytes does not fit in the label")]
+    RootTooLarge { len: usize },
+    #[error("cannot {op}: {source}")]
+    Io { op: &'static str, source: Arc<io::Error> },
+}
+
+impl Error {
+    pub(crate) fn io(op: &'static str, source: io::Error) -> Error {
+        match source.raw_os_error() {
+            Some(libc::ENOSPC | libc::EDQUOT | libc::EFBIG) => Error::NoSpace,
+            Some(libc::EBADF) => Error::ReadOnly,
+            _ => Error::Io { op, source: Arc::new(source) },
+        }
+    }
+
+    pub(crate) fn errno(op: &'static str, errno: i32) -> Error {
+        Error::io(op, io::Error::from_raw_os_error(errno))
+    }
+}
+
+/// Whether the error blames the medium. Only such errors retire a block.
+pub(crate) fn is_media_error(errno: i32) -> bool {
+    [libc::EIO, libc::EILSEQ, libc::ENODATA, libc::EBADMSG].contains(&errno)
+}

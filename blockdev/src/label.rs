@@ -1,0 +1,208 @@
+//! The bytes of a label, which has four copies.
+//!
+//! ```text
+//! | Header | bands | spare zones | remapped runs | retired runs | struck blocks | the root of the layer above |
+//! ```
+//!
+//! The magic and the version stay where they are in every later format.
+
+use zerocopy::little_endian::{U32, U64, U128};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use crate::geometry::{Geometry, size_of_zones};
+use crate::remap::{Remap, Saved};
+use crate::{AlignedBuf, BLOCK, ZONE_BYTES};
+
+pub(crate) const MAGIC: [u8; 8] = *b"mendb\0\r\n";
+pub(crate) const VERSION: u32 = 1;
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Header {
+    magic: [u8; 8],
+    version: U32,
+    /// Of all that follows it.
+    crc: U32,
+    /// A reader must know every bit that is set. None is defined.
+    features: U64,
+    /// Of the whole label.
+    len: U32,
+    /// Which of the four copies this is.
+    slot: u8,
+    grows: u8,
+    /// With `generation`, for a pair of devices. Zero is the only device.
+    role: u8,
+    unused: u8,
+    generation: U64,
+    id: U128,
+    sequence: U64,
+    size: U64,
+    /// The lengths of the five lists.
+    counts: [U32; 5],
+}
+
+const CHECKED_FROM: usize = 16;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Label {
+    pub id: u128,
+    pub sequence: u64,
+    pub features: u64,
+    pub size: u64,
+    pub grows: bool,
+    /// The zones in each.
+    pub bands: Vec<u32>,
+    pub remap: Saved,
+    pub root: Vec<u8>,
+}
+
+/// The version, and the length in whole blocks, that a label's first block claims.
+pub(crate) fn peek(block: &[u8]) -> Option<(u32, usize)> {
+    let header = Header::ref_from_prefix(block).ok()?.0;
+    let len = (header.len.get() as usize).clamp(1, ZONE_BYTES as usize).next_multiple_of(BLOCK);
+    (header.magic == MAGIC).then_some((header.version.get(), len))
+}
+
+fn take<'a, T: FromBytes + Immutable>(rest: &mut &'a [u8], count: U32) -> Option<&'a [T]> {
+    let (list, after) = <[T]>::ref_from_prefix_with_elems(rest, count.get() as usize).ok()?;
+    *rest = after;
+    Some(list)
+}
+
+impl Label {
+    pub(crate) fn encode(&self, slot: usize) -> AlignedBuf {
+        let Saved { spare_zones, runs, retired, struck } = &self.remap;
+        let mut body: Vec<u8> =
+            self.bands.iter().chain(spare_zones).flat_map(|number| number.to_le_bytes()).collect();
+        body.extend(
+            runs.iter()
+                .flatten()
+                .chain(retired.iter().flatten())
+                .chain(struck)
+                .flat_map(|number| number.to_le_bytes()),
+        );
+        body.extend(&self.root);
+        let len = size_of::<Header>() + body.len();
+        let header = Header {
+            magic: MAGIC,
+            version: VERSION.into(),
+            crc: 0.into(),
+            features: self.features.into(),
+            len: (len as u32).into(),
+            slot: slot as u8,
+            grows: self.grows.into(),
+            role: 0,
+            unused: 0,
+            generation: 0.into(),
+            id: self.id.into(),
+            sequence: self.sequence.into(),
+            size: self.size.into(),
+            counts: [self.bands.len(), spare_zones.len(), runs.len(), retired.len(), struck.len()]
+                .map(|count| (count as u32).into()),
+        };
+        let mut bytes = AlignedBuf::zeroed(len.next_multiple_of(BLOCK));
+        bytes[..size_of::<Header>()].copy_from_slice(header.as_bytes());
+        bytes[size_of::<Header>()..len].copy_from_slice(&body);
+        reseal(&mut bytes);
+        bytes
+    }
+
+    pub(crate) fn decode(bytes: &[u8], slot: usize) -> Option<Label> {
+        let header = Header::ref_from_prefix(bytes).ok()?.0;
+        let bytes = bytes.get(..header.len.get() as usize)?;
+        let mut rest = bytes.get(size_of::<Header>()..)?;
+        let ours = header.magic == MAGIC && header.version == VERSION && usize::from(header.slot) == slot;
+        if !ours || header.crc != crc32fast::hash(&bytes[CHECKED_FROM..]) {
+            return None;
+        }
+        let [bands, spare_zones, runs, retired, struck] = header.counts;
+        let bands = take::<U32>(&mut rest, bands)?.iter().map(|zones| zones.get()).collect();
+        let remap = Saved {
+            spare_zones: take::<U32>(&mut rest, spare_zones)?.iter().map(|zone| zone.get()).collect(),
+            runs: take::<[U64; 3]>(&mut rest, runs)?.iter().map(|run| run.map(U64::get)).collect(),
+            retired: take::<[U64; 2]>(&mut rest, retired)?.iter().map(|run| run.map(U64::get)).collect(),
+            struck: take::<U64>(&mut rest, struck)?.iter().map(|key| key.get()).collect(),
+        };
+        let (id, sequence, features, size) =
+            (header.id.get(), header.sequence.get(), header.features.get(), header.size.get());
+        Some(Label {
+            id,
+            sequence,
+            features,
+            size,
+            grows: header.grows != 0,
+            bands,
+            remap,
+            root: rest.to_vec(),
+        })
+    }
+
+    /// The label's geometry and remap table, if they make sense.
+    pub(crate) fn load(&self) -> Option<(Geometry, Remap)> {
+        let geometry =
+            Geometry::new(&self.bands).filter(|geometry| size_of_zones(geometry.zones()) <= self.size)?;
+        let remap = Remap::load(&self.remap, &geometry).filter(|_| self.sequence < u64::MAX / 2)?;
+        Some((geometry, remap))
+    }
+}
+
+fn reseal(bytes: &mut [u8]) {
+    let Ok((header, _)) = Header::ref_from_prefix(bytes) else { return };
+    let Some(crc) = bytes.get(CHECKED_FROM..header.len.get() as usize).map(crc32fast::hash) else { return };
+    bytes[CHECKED_FROM - 4..CHECKED_FROM].copy_from_slice(&crc.to_le_bytes());
+}
+
+/// The decoders, behind a valid checksum.
+#[cfg(feature = "fuzz")]
+pub mod fuzz {
+    use super::{Label, Saved, reseal};
+    use crate::{Address, Side};
+
+    /// Takes `bytes` for a label.
+    pub fn label(bytes: &[u8]) {
+        let mut bytes = bytes.to_vec();
+        reseal(&mut bytes);
+        if let Some(label) = Label::decode(&bytes, 0) {
+            exercise(&label);
+        }
+    }
+
+    /// Takes `bytes` for the remap table of a small volume.
+    pub fn remap(bytes: &[u8]) {
+        let mut remap = Saved::default();
+        for item in bytes.chunks_exact(7) {
+            let [a, b, c] = [1, 3, 5].map(|at| u64::from(u16::from_le_bytes([item[at], item[at + 1]])));
+            let key = a | u64::from(item[0] & 0x80) << 56;
+            match item[0] & 3 {
+                0 => remap.spare_zones.push(a as u32 % 64),
+                1 => remap.runs.push([key, b % 300, c]),
+                2 => remap.retired.push([a, a + b % 300]),
+                _ => remap.struck.push(key),
+            }
+        }
+        exercise(&Label {
+            id: 1,
+            sequence: 1,
+            features: 0,
+            size: 128 << 20,
+            grows: false,
+            bands: vec![30, 17],
+            remap,
+            root: Vec::new(),
+        });
+    }
+
+    fn exercise(label: &Label) {
+        assert_eq!(Label::decode(&label.encode(0), 0).as_ref(), Some(label));
+        let Some((geometry, mut remap)) = label.load() else { return };
+        let known = label.remap.runs.iter().map(|run| Address::from_key(run[0]));
+        for at in known.chain([Address { side: Side::A, block: 300 }]).take(64) {
+            remap.retire(&geometry, at, true);
+            assert!(remap.place(&geometry, at).is_some_and(|block| block < label.size / crate::BLOCK as u64));
+        }
+        assert!(
+            Label { remap: remap.save(), ..label.clone() }.load().is_some(),
+            "what was loaded and changed loads again"
+        );
+    }
+}

@@ -1,0 +1,245 @@
+//! Sealed pages on a backend.
+//!
+//! Invariants:
+//! - A flush that succeeds has made durable every earlier write, and the remapping that finds it.
+//! - After a flush has failed, nothing more is written.
+//! - Reads never retire a block: only the layer above can tell a failing block from a write that a power cut tore.
+
+mod labels;
+mod queue;
+mod read;
+mod write;
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, RwLock};
+
+pub use self::labels::FormatOptions;
+use self::labels::Labels;
+pub use self::queue::{Completion, Queue};
+pub use self::read::PageRead;
+pub use self::write::PageWrite;
+use crate::geometry::{Geometry, LABEL_OFFSETS};
+use crate::remap::Remap;
+use crate::{Address, BLOCK, Backend, Error, Fault, IoMode};
+
+/// Gives the volume a whole unused zone that passes the test, to use as spares for good. It is called inside a
+/// write, with no lock of the volume held.
+pub type SpareSource = Box<dyn Fn(&dyn Fn(u32) -> bool) -> Option<u32> + Send + Sync>;
+
+/// Zones of checksummed pages, with labels and a remap table. Any number of threads may use it at once, on
+/// different pages.
+pub struct Volume {
+    backend: Arc<dyn Backend>,
+    id: u128,
+    grows: bool,
+    size: AtomicU64,
+    geometry: Geometry,
+    remap: RwLock<Remap>,
+    /// These two spare the common case the lock.
+    remapped: AtomicBool,
+    has_failed: AtomicBool,
+    /// Counts of changes to the remap table: all, and those that a label has.
+    changes: AtomicU64,
+    saved_changes: AtomicU64,
+    labels: Mutex<Labels>,
+    /// Shared by flushes under way.
+    flushing: RwLock<()>,
+    flush_failed: AtomicBool,
+    out_of_spares: AtomicBool,
+    spare_source: OnceLock<SpareSource>,
+    counters: Counters,
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Counters {
+    bytes_read: AtomicU64,
+    bytes_written: AtomicU64,
+    flushes: AtomicU64,
+    retried_reads: AtomicU64,
+}
+
+/// A volume's health, and its I/O since it was opened.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct VolumeStats {
+    /// Blocks that are no longer used.
+    pub retired_blocks: u64,
+    /// Spare blocks at hand.
+    pub spare_blocks: u64,
+    /// The last bad block could not be moved.
+    pub out_of_spares: bool,
+    /// A flush has failed, so nothing more is written.
+    pub flush_failed: bool,
+    /// Bytes of pages read.
+    pub bytes_read: u64,
+    /// Bytes of pages and labels written.
+    pub bytes_written: u64,
+    /// Flushes of the device's cache.
+    pub flushes: u64,
+    /// Pages that passed only on the second try of [`Volume::read`].
+    pub retried_reads: u64,
+}
+
+impl Volume {
+    /// The random id that its seals cover.
+    pub fn id(&self) -> u128 {
+        self.id
+    }
+
+    /// The number of zones.
+    pub fn zones(&self) -> u32 {
+        self.geometry.zones()
+    }
+
+    /// Bytes that it takes on its target.
+    pub fn size(&self) -> u64 {
+        self.size.load(Relaxed)
+    }
+
+    /// Whether it is a file without a fixed size.
+    pub fn grows(&self) -> bool {
+        self.grows
+    }
+
+    /// How its backend does I/O.
+    pub fn io_mode(&self) -> IoMode {
+        self.backend.io_mode()
+    }
+
+    /// The raw bytes beneath it.
+    pub fn backend(&self) -> &Arc<dyn Backend> {
+        &self.backend
+    }
+
+    /// The byte offset of a block on the device, after remapping. Panics beyond the last zone.
+    pub fn offset_of(&self, at: Address) -> u64 {
+        self.place(at).expect("an address on the volume") * BLOCK as u64
+    }
+
+    /// Like [`offset_of`](Self::offset_of), before any remapping.
+    pub fn first_offset_of(&self, at: Address) -> u64 {
+        self.geometry.place(at).expect("an address on the volume") * BLOCK as u64
+    }
+
+    /// The byte offsets of the label's copies.
+    pub fn label_offsets(&self) -> Vec<u64> {
+        LABEL_OFFSETS.into()
+    }
+
+    /// Byte ranges on the device that are retired.
+    pub fn retired(&self) -> Vec<Range<u64>> {
+        self.remap
+            .read()
+            .retired()
+            .map(|blocks| blocks.start * BLOCK as u64..blocks.end * BLOCK as u64)
+            .collect()
+    }
+
+    /// The zones that it keeps as spares. The layer above must not use them.
+    pub fn spare_zones(&self) -> Vec<u32> {
+        self.remap.read().spare_zones().into()
+    }
+
+    /// Sets where further spares come from. Only the first call counts.
+    pub fn set_spare_source(&self, source: SpareSource) {
+        self.spare_source.get_or_init(|| source);
+    }
+
+    /// Confirms that the page of `len` bytes at `at` has really failed. A block that gave an error, or that
+    /// fails again after it was rewritten, is retired at its next write.
+    pub fn note_failure(&self, at: Address, len: usize, fault: Fault) {
+        self.change_remap(|remap| {
+            (0..(len / BLOCK) as u64)
+                .for_each(|i| remap.note_failure(at.plus(i), matches!(fault, Fault::Io(_))))
+        });
+    }
+
+    /// Its health and counters.
+    pub fn stats(&self) -> VolumeStats {
+        let (remap, counters) = (self.remap.read(), &self.counters);
+        VolumeStats {
+            retired_blocks: remap.retired().map(|blocks| blocks.end - blocks.start).sum(),
+            spare_blocks: remap.spare_blocks(),
+            out_of_spares: self.out_of_spares.load(Relaxed),
+            flush_failed: self.flush_failed.load(Acquire),
+            bytes_read: counters.bytes_read.load(Relaxed),
+            bytes_written: counters.bytes_written.load(Relaxed),
+            flushes: counters.flushes.load(Relaxed),
+            retried_reads: counters.retried_reads.load(Relaxed),
+        }
+    }
+
+    fn change_remap<T>(&self, change: impl FnOnce(&mut Remap) -> T) -> T {
+        let mut remap = self.remap.write();
+        let result = change(&mut remap);
+        self.remapped.store(!remap.is_identity(), Release);
+        self.has_failed.store(remap.has_failed(), Release);
+        result
+    }
+
+    #[inline]
+    fn place(&self, at: Address) -> Option<u64> {
+        if self.remapped.load(Acquire) {
+            self.remap.read().place(&self.geometry, at)
+        } else {
+            self.geometry.place(at)
+        }
+    }
+
+    /// Tells `each` the byte offset and length of each stretch of the device that a page lies on.
+    #[inline]
+    fn pieces(&self, at: Address, len: usize, mut each: impl FnMut(u64, usize)) {
+        assert!(len > 0 && len.is_multiple_of(BLOCK), "a page is whole blocks");
+        assert!(
+            at.plus((len / BLOCK) as u64 - 1).zone() == at.zone(),
+            "a page lies within one half of a zone"
+        );
+        let (mut start, mut piece) = (self.offset_of(at), BLOCK);
+        if !self.remapped.load(Acquire) {
+            return each(start, len);
+        }
+        for offset in (1..(len / BLOCK) as u64).map(|i| self.offset_of(at.plus(i))) {
+            if offset != start + piece as u64 {
+                each(start, piece);
+                (start, piece) = (offset, 0);
+            }
+            piece += BLOCK;
+        }
+        each(start, piece);
+    }
+
+    fn writable(&self) -> Result<(), Error> {
+        if self.flush_failed.load(Acquire) { Err(Error::FlushFailed) } else { Ok(()) }
+    }
+
+    /// Makes all earlier writes durable. A failure is never retried: the kernel may have dropped the data.
+    pub fn flush(&self) -> Result<(), Error> {
+        self.flush_device()?;
+        self.save_remap()
+    }
+
+    fn flush_device(&self) -> Result<(), Error> {
+        let flushing = self.flushing.read();
+        self.writable()?;
+        self.counters.flushes.fetch_add(1, Relaxed);
+        if let Err(error) = self.backend.flush() {
+            tracing::error!("a flush failed: {error}");
+            self.flush_failed.store(true, Release);
+        }
+        drop(flushing);
+        // The kernel tells of an error once, perhaps to another flush that is still under way.
+        drop(self.flushing.write());
+        self.writable()
+    }
+}
+
+impl std::fmt::Debug for Volume {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Volume").field("zones", &self.zones()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,219 @@
+//! Writing pages, proof-reading them (§2), and moving the blocks that fail either.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::Volume;
+use crate::error::is_media_error;
+use crate::remap::{Remap, Sentence};
+use crate::{Address, AlignedBuf, BLOCK, Error, ReadOp, Side, WriteOp, ZONE_BYTES, seal};
+
+/// Spares that one block may wear out in a row. A bad window holds fewer spare halves than this.
+const MOST_MOVES: usize = 40;
+
+/// One page to write.
+#[derive(Debug)]
+pub struct PageWrite<'a> {
+    /// Its first block.
+    pub at: Address,
+    /// Whole blocks within one half of a zone, aligned like an [`AlignedBuf`]. The seal is put in its first bytes.
+    pub buf: &'a mut [u8],
+    /// Set if the page could not be written.
+    pub error: Option<Error>,
+}
+
+impl<'a> PageWrite<'a> {
+    /// A write that has yet to be done.
+    pub fn new(at: Address, buf: &'a mut [u8]) -> PageWrite<'a> {
+        PageWrite { at, buf, error: None }
+    }
+
+    fn block(&self, i: usize) -> (Address, &[u8]) {
+        (self.at.plus(i as u64), &self.buf[i * BLOCK..][..BLOCK])
+    }
+}
+
+fn first_error(writes: &[PageWrite<'_>]) -> Result<(), Error> {
+    writes.iter().find_map(|write| write.error.clone()).map_or(Ok(()), Err)
+}
+
+fn fail_all(writes: &mut [PageWrite<'_>], error: &Error) {
+    writes.iter_mut().for_each(|write| write.error = Some(error.clone()));
+}
+
+impl Volume {
+    /// Seals the pages and writes them in one submission. A block that gives an error is retired, and written
+    /// to a spare. Every page is tried; the result is the first of their errors.
+    pub fn write(&self, writes: &mut [PageWrite<'_>]) -> Result<(), Error> {
+        self.writable().inspect_err(|error| fail_all(writes, error))?;
+        for write in writes.iter_mut() {
+            write.error = None;
+            seal::seal(self.id, write.at, write.buf);
+            self.carry_out_sentences(write.at, write.buf.len());
+        }
+        let (mut ops, mut owners) = (Vec::with_capacity(writes.len()), Vec::with_capacity(writes.len()));
+        for (owner, write) in writes.iter().enumerate() {
+            let mut rest = &*write.buf;
+            self.pieces(write.at, rest.len(), |offset, len| {
+                ops.push(WriteOp { offset, buf: rest.split_off(..len).expect("pieces add up"), errno: None });
+                owners.push(owner);
+            });
+        }
+        if !ops.is_empty() {
+            self.backend.write(&mut ops);
+        }
+        self.counters.bytes_written.fetch_add(ops.iter().map(|op| op.buf.len() as u64).sum(), Relaxed);
+        let failed: Vec<(usize, i32)> =
+            owners.into_iter().zip(ops).filter_map(|(owner, op)| Some((owner, op.errno?))).collect();
+        for (owner, errno) in failed {
+            let write = &mut writes[owner];
+            write.error = match is_media_error(errno) {
+                true => (0..write.buf.len() / BLOCK).try_for_each(|i| self.write_block(write.block(i))).err(),
+                false => Some(Error::errno("write", errno)),
+            };
+        }
+        first_error(writes)
+    }
+
+    /// Writes one block, and moves it until that works.
+    fn write_block(&self, (at, bytes): (Address, &[u8])) -> Result<(), Error> {
+        for _ in 0..MOST_MOVES {
+            match self.backend.write_at(self.offset_of(at), bytes) {
+                Err(error) if error.raw_os_error().is_some_and(is_media_error) => self.retire(at)?,
+                result => return result.map_err(|error| Error::io("write", error)),
+            }
+        }
+        Err(self.no_spares(at))
+    }
+
+    /// Like [`write`](Self::write), followed by a flush, which covers earlier writes too. Then it reads the
+    /// pages back, and moves each block that is not as it was written.
+    pub fn write_proved(&self, writes: &mut [PageWrite<'_>]) -> Result<(), Error> {
+        let _ = self.write(writes);
+        let written = writes.iter().enumerate().filter(|(_, write)| write.error.is_none());
+        let mut blocks: Vec<(usize, usize)> = written
+            .flat_map(|(owner, write)| (0..write.buf.len() / BLOCK).map(move |i| (owner, i)))
+            .collect();
+        for round in 0.. {
+            self.flush().inspect_err(|error| fail_all(writes, error))?;
+            // A read may fail by itself, so only a block that fails twice is bad.
+            for _ in 0..2 {
+                blocks = self.proof_read(writes, blocks).inspect_err(|error| fail_all(writes, error))?;
+            }
+            blocks.retain(|&(owner, i)| {
+                let (at, bytes) = writes[owner].block(i);
+                let moved = if round < MOST_MOVES { self.retire(at) } else { Err(self.no_spares(at)) };
+                moved
+                    .and_then(|()| self.write_block((at, bytes)))
+                    .map_err(|error| writes[owner].error = Some(error))
+                    .is_ok()
+            });
+            if blocks.is_empty() {
+                break;
+            }
+        }
+        first_error(writes)
+    }
+
+    /// Gives the blocks that differ.
+    fn proof_read(
+        &self,
+        writes: &[PageWrite<'_>],
+        blocks: Vec<(usize, usize)>,
+    ) -> Result<Vec<(usize, usize)>, Error> {
+        let mut bad = Vec::new();
+        let mut copy = AlignedBuf::zeroed(blocks.len().min(256) * BLOCK);
+        for blocks in blocks.chunks(256) {
+            let offsets = blocks.iter().map(|&(owner, i)| self.offset_of(writes[owner].block(i).0));
+            let mut ops: Vec<_> = offsets
+                .zip(copy.chunks_mut(BLOCK))
+                .map(|(offset, buf)| ReadOp { offset, buf, errno: None })
+                .collect();
+            self.backend.read(&mut ops);
+            self.counters.bytes_read.fetch_add((ops.len() * BLOCK) as u64, Relaxed);
+            for (op, &(owner, i)) in ops.iter().zip(blocks) {
+                match op.errno {
+                    Some(errno) if !is_media_error(errno) => return Err(Error::errno("proof-read", errno)),
+                    None if op.buf == writes[owner].block(i).1 => {}
+                    _ => bad.push((owner, i)),
+                }
+            }
+        }
+        Ok(bad)
+    }
+
+    /// Retires the blocks of a page that have been condemned since its last write.
+    pub(super) fn carry_out_sentences(&self, at: Address, len: usize) {
+        if !self.has_failed.load(Acquire) {
+            return;
+        }
+        for at in (0..(len / BLOCK) as u64).map(|i| at.plus(i)) {
+            // Without a spare the block stays, and may yet take the write.
+            match self.change_remap(|remap| remap.take_sentence(at)) {
+                Some(Sentence::Move) => drop(self.retire(at)),
+                Some(Sentence::MoveIfEasy) => drop(self.retire_to_spare_at_hand(at)),
+                Some(Sentence::Rewrite) | None => {}
+            }
+        }
+    }
+
+    fn retire_to_spare_at_hand(&self, at: Address) -> bool {
+        self.change_remap(|remap| {
+            let moved = remap.retire(&self.geometry, at, true) || remap.retire(&self.geometry, at, false);
+            self.changes.fetch_add(moved.into(), Release);
+            moved
+        })
+    }
+
+    fn retire(&self, at: Address) -> Result<(), Error> {
+        let offset = self.offset_of(at);
+        while !self.retire_to_spare_at_hand(at) {
+            let source = self.spare_source.get().filter(|_| self.remap.read().has_room());
+            let ask = |far| {
+                let suitable = self.remap.read().suitable(&self.geometry, at, far);
+                source?(&|zone| {
+                    Side::BOTH
+                        .into_iter()
+                        .filter_map(|side| self.geometry.place(Address::half(zone, side)))
+                        .any(&suitable)
+                })
+            };
+            let add = |remap: &mut Remap, zone| remap.add_spares(&self.geometry, zone);
+            if !ask(true)
+                .or_else(|| ask(false))
+                .is_some_and(|zone| self.change_remap(|remap| add(remap, zone)))
+            {
+                return Err(self.no_spares(at));
+            }
+        }
+        tracing::debug!(offset, "retired a block");
+        self.out_of_spares.store(false, Relaxed);
+        Ok(())
+    }
+
+    fn no_spares(&self, at: Address) -> Error {
+        self.out_of_spares.store(true, Relaxed);
+        Error::NoSpares { offset: self.offset_of(at) }
+    }
+
+    /// Fills both halves of an unused zone of a file with zeroes. A flush of space that has never been written
+    /// pays for a commit of the file system's journal; this pays it ahead of time.
+    pub fn prewrite(&self, zone: u32) -> Result<(), Error> {
+        self.writable()?;
+        if self.backend.descriptor().is_none() || self.io_mode().is_device {
+            return Ok(());
+        }
+        let zeroes = AlignedBuf::zeroed(ZONE_BYTES as usize);
+        let mut ops = Side::BOTH.map(|side| WriteOp {
+            offset: self.first_offset_of(Address::half(zone, side)),
+            buf: &zeroes,
+            errno: None,
+        });
+        self.backend.write(&mut ops);
+        self.counters.bytes_written.fetch_add(2 * ZONE_BYTES, Relaxed);
+        // A bad block is for the real write to find.
+        ops.iter()
+            .filter_map(|op| op.errno)
+            .find(|errno| !is_media_error(*errno))
+            .map_or(Ok(()), |errno| Err(Error::errno("write", errno)))
+    }
+}
