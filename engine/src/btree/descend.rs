@@ -1,0 +1,225 @@
+//! From the root to a leaf, checking fences at each step.
+//!
+//! A descent never waits for the device with a latch held: it lets go, loads or rebuilds the page, and starts
+//! again from the root.
+
+use super::Trees;
+use crate::ids::{PageId, TreeId};
+use crate::page::Node;
+use crate::pool::{Guard, Loaded, Mode};
+use crate::recovery::Loss;
+use crate::{Error, Result};
+
+/// Which leaf a descent is for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Seek<'k> {
+    At(&'k [u8]),
+    /// The leaf with the greatest keys below this one, which is not empty.
+    Before(&'k [u8]),
+    Last,
+}
+
+/// How many neighbours to load along with a leaf that is not in the cache.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Ahead {
+    Right(usize),
+    Left(usize),
+}
+
+/// A pointer out of a node.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Pointer {
+    Child(usize),
+    Foster,
+}
+
+/// Why a descent had to let go.
+enum Stop<'a> {
+    Absent(PageId, Option<(Guard<'a>, Pointer)>),
+    Mismatch(PageId, Option<(Guard<'a>, Pointer)>),
+}
+
+/// What earlier tries of one descent have found.
+#[derive(Default)]
+struct Tries {
+    failed: Option<(PageId, Loaded)>,
+    rebuilds: u32,
+}
+
+impl Pointer {
+    #[inline]
+    pub(super) fn toward(node: Node<'_>, seek: Seek<'_>) -> Option<Pointer> {
+        let beyond = |high: &[u8]| match seek {
+            Seek::At(key) => high <= key,
+            Seek::Before(key) => high < key,
+            Seek::Last => true,
+        };
+        if node.foster().is_some() && node.high().is_some_and(beyond) {
+            return Some(Pointer::Foster);
+        }
+        (!node.is_leaf()).then(|| {
+            let after = match seek {
+                Seek::At(key) => node.search(key).map_or_else(|slot| slot, |slot| slot + 1),
+                Seek::Before(key) => node.search(key).unwrap_or_else(|slot| slot),
+                Seek::Last => node.len(),
+            };
+            Pointer::Child(after.saturating_sub(1))
+        })
+    }
+
+    #[inline]
+    pub(super) fn page(self, node: Node<'_>) -> PageId {
+        match self {
+            Pointer::Child(slot) => node.child(slot),
+            Pointer::Foster => node.foster().unwrap_or_default(),
+        }
+    }
+
+    /// Whether `child` is what `parent` takes it for.
+    #[inline]
+    pub(super) fn agrees(self, parent: Node<'_>, child: Node<'_>) -> bool {
+        child.tree() == parent.tree()
+            && match self {
+                Pointer::Child(slot) => {
+                    let high_agrees = match slot + 1 < parent.len() {
+                        true => child.chain_high().is_some_and(|high| parent.key_is(slot + 1, high)),
+                        false => child.chain_high() == parent.high(),
+                    };
+                    child.level() < parent.level() && high_agrees && parent.key_is(slot, child.low())
+                }
+                Pointer::Foster => {
+                    child.level() <= parent.level()
+                        && Some(child.low()) == parent.high()
+                        && child.chain_high() == parent.chain_high()
+                }
+            }
+    }
+
+    /// The keys that lie behind it.
+    pub(super) fn range(self, node: Node<'_>) -> (Vec<u8>, Option<Vec<u8>>) {
+        match self {
+            Pointer::Child(slot) if slot + 1 < node.len() => (node.key(slot), Some(node.key(slot + 1))),
+            Pointer::Child(slot) => (node.key(slot), node.high().map(Vec::from)),
+            Pointer::Foster => (node.high().unwrap_or_default().to_vec(), node.chain_high().map(Vec::from)),
+        }
+    }
+}
+
+impl Trees {
+    /// The leaf for `seek`, latched in `mode`.
+    #[inline]
+    pub(crate) fn leaf(&self, tree: TreeId, seek: Seek<'_>, mode: Mode) -> Result<Guard<'_>> {
+        self.descend(tree, seek, mode, Ahead::Right(0), |_| {})
+    }
+
+    /// `visit` sees each node on the way, and the root again whenever the descent starts over.
+    #[inline]
+    pub(crate) fn descend(
+        &self,
+        tree: TreeId,
+        seek: Seek<'_>,
+        mode: Mode,
+        ahead: Ahead,
+        mut visit: impl FnMut(Node<'_>),
+    ) -> Result<Guard<'_>> {
+        let mut tries = Tries::default();
+        loop {
+            match self.try_descend(tree, seek, mode, &mut visit) {
+                Ok(leaf) => return Ok(leaf),
+                Err(stop) => self.clear(stop, ahead, &mut tries)?,
+            }
+        }
+    }
+
+    /// The first page on the way to `key` that is not in the cache.
+    pub(crate) fn first_absent(&self, tree: TreeId, key: &[u8]) -> Option<PageId> {
+        match self.try_descend(tree, Seek::At(key), Mode::Shared, &mut |_| {}) {
+            Err(Stop::Absent(page, _)) => Some(page),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    fn try_descend(
+        &self,
+        tree: TreeId,
+        seek: Seek<'_>,
+        mode: Mode,
+        visit: &mut impl FnMut(Node<'_>),
+    ) -> Result<Guard<'_>, Stop<'_>> {
+        let Some(mut guard) = self.step(tree.0, mode, false) else { return Err(Stop::Absent(tree.0, None)) };
+        let root = guard.node();
+        if root.tree() != tree || !root.low().is_empty() || root.high().is_some() {
+            return Err(Stop::Mismatch(tree.0, None));
+        }
+        loop {
+            let node = guard.node();
+            visit(node);
+            let Some(pointer) = Pointer::toward(node, seek) else { return Ok(guard) };
+            let page = pointer.page(node);
+            let leaf_next = node.level() == u8::from(pointer != Pointer::Foster);
+            let Some(child) = self.step(page, mode, leaf_next) else {
+                return Err(Stop::Absent(page, Some((guard, pointer))));
+            };
+            if !pointer.agrees(node, child.node()) {
+                return Err(Stop::Mismatch(page, Some((guard, pointer))));
+            }
+            guard = child;
+        }
+    }
+
+    /// Latches a leaf in `mode`, and a branch shared.
+    #[inline]
+    fn step(&self, page: PageId, mode: Mode, leaf_expected: bool) -> Option<Guard<'_>> {
+        let guard = self.pool.fix(page, if leaf_expected { mode } else { Mode::Shared })?;
+        if mode == Mode::Shared || guard.is_exclusive() || !guard.node().is_leaf() {
+            return Some(guard);
+        }
+        drop(guard);
+        self.pool.fix(page, mode)
+    }
+
+    #[cold]
+    fn clear(&self, stop: Stop<'_>, ahead: Ahead, tries: &mut Tries) -> Result<()> {
+        let absent = matches!(stop, Stop::Absent(..));
+        let (Stop::Absent(page, from) | Stop::Mismatch(page, from)) = stop;
+        let failed = tries.failed.take().filter(|(failed, _)| *failed == page).map(|(_, loaded)| loaded);
+        if absent && failed.is_none() {
+            let pages = neighbours(page, from, ahead);
+            tries.failed =
+                Some((page, self.pool.load(&pages)?)).filter(|(_, loaded)| !matches!(loaded, Loaded::Maybe));
+            return Ok(());
+        }
+
+        let parent = from.as_ref().map(|(guard, _)| guard.page());
+        let (from, to) = from.map(|(guard, pointer)| pointer.range(guard.node())).unwrap_or_default();
+        let loss = match failed {
+            Some(Loaded::Lost(loss)) if absent => loss,
+            // The child first, then the parent. A pointer to a free page can only be the parent's fault.
+            _ => {
+                tries.rebuilds += 1;
+                let suspects = (!absent).then_some(page).into_iter().chain(parent);
+                if tries.rebuilds <= 16 && suspects.into_iter().any(|suspect| self.pool.distrust(suspect)) {
+                    return Ok(());
+                }
+                Loss::default()
+            }
+        };
+        let (expected_lsn, found_lsn) = (loss.expected.0, loss.found.map(|found| found.0));
+        Err(Error::Lost { table: String::new(), from, to, page: page.0, expected_lsn, found_lsn })
+    }
+}
+
+/// `page`, then the leaves that a scan will want next. Lets go of the parent.
+fn neighbours(page: PageId, from: Option<(Guard<'_>, Pointer)>, ahead: Ahead) -> Vec<PageId> {
+    let mut pages = vec![page];
+    if let Some((guard, Pointer::Child(slot))) = from.filter(|(guard, _)| guard.node().level() == 1) {
+        let node = guard.node();
+        let slots = match ahead {
+            Ahead::Right(count) => slot + 1..(slot + 1 + count).min(node.len()),
+            Ahead::Left(count) => slot.saturating_sub(count)..slot,
+        };
+        pages.extend(slots.map(|slot| node.child(slot)));
+    }
+    pages
+}

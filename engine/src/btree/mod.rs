@@ -1,0 +1,52 @@
+//! The Foster B-tree (§4.2).
+//!
+//! Invariants:
+//! - Each node has one incoming pointer, and its fences equal the keys beside that pointer. Every step of
+//!   every descent checks this.
+//! - A root never moves and has no foster child. A child's level is below its parent's; leaves need not all
+//!   be equally deep.
+//! - Latches are taken from parent to child and from left to right.
+//! - Each change of structure is one system transaction, after which the tree is whole.
+
+mod descend;
+mod lost;
+mod merge;
+mod purge;
+mod split;
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
+
+pub(crate) use self::descend::{Ahead, Seek};
+use crate::ids::Lsn;
+use crate::pool::Pool;
+use crate::space::Space;
+
+/// What transactions no longer need.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Horizon {
+    /// Everyone sees the transactions that began below this.
+    pub seen: Lsn,
+    /// The transactions that began below this have ended.
+    pub settled: Lsn,
+}
+
+pub(crate) struct Trees {
+    pub pool: Arc<Pool>,
+    pub space: Arc<Space>,
+    /// Shared by splits and adoptions, so that a check can hold all trees still. Merges and purges are the
+    /// work of maintenance, which a check shuts out as well.
+    reshaping: RwLock<()>,
+    replacing: Mutex<()>,
+}
+
+impl Trees {
+    pub(crate) fn new(pool: Arc<Pool>, space: Arc<Space>) -> Trees {
+        Trees { pool, space, reshaping: RwLock::new(()), replacing: Mutex::new(()) }
+    }
+
+    pub(crate) fn freeze(&self) -> RwLockWriteGuard<'_, ()> {
+        self.reshaping.write()
+    }
+}

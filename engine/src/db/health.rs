@@ -1,0 +1,172 @@
+//! How the store is doing.
+
+use std::time::{Duration, SystemTime};
+
+use mendb_blockdev::ZONE_BYTES;
+
+use super::Db;
+use crate::{Cause, Error, LostRange, RepairEvent, Stalls};
+
+/// The result of [`Db::health`]. Sizes of data and of the log count one of their two copies.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Health {
+    /// What has been mended.
+    pub repairs: Repairs,
+    /// Blocks of 4 KiB that are no longer used.
+    pub retired_blocks: u64,
+    /// Spare blocks at hand. Free space becomes spares as needed.
+    pub spare_blocks: u64,
+    /// A bad block could not be moved. Reads are still repaired.
+    pub out_of_spares: bool,
+    /// The keys known to be lost, up to 200 ranges.
+    pub lost: Vec<LostRange>,
+    /// Why the store accepts no writes, if it does not; [`Error::ReadOnly`] where it was opened so.
+    pub writes_stopped: Option<Error>,
+    /// The snapshot or transaction that holds the most log.
+    pub oldest_snapshot: Option<OldestSnapshot>,
+    /// When the last whole scrub ended.
+    pub last_scrub: Option<SystemTime>,
+    /// Bytes that the store takes on its file or device.
+    pub size: u64,
+    /// Whether the file grows by itself.
+    pub grows: bool,
+    /// Bytes in a page.
+    pub page_size: usize,
+    /// Bytes in allocated pages.
+    pub live_bytes: u64,
+    /// Bytes of pages that can be allocated without growing.
+    pub free_bytes: u64,
+    /// The log's size.
+    pub log: LogHealth,
+    /// How the device is driven.
+    pub io: IoMode,
+    /// What the device has done since the store was opened.
+    pub io_stats: IoStats,
+}
+
+/// Repairs of all structures.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Repairs {
+    /// Over the store's life. A read-only open adds its own until it closes.
+    pub total: u64,
+    /// The same, for each cause.
+    pub by_cause: Vec<(Cause, u64)>,
+    /// The last 32, oldest first.
+    pub recent: Vec<RepairEvent>,
+    /// Since the store was opened.
+    pub stalls: Stalls,
+}
+
+/// The oldest open snapshot or transaction.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct OldestSnapshot {
+    /// Since it was taken.
+    pub age: Duration,
+    /// The log that it keeps from being reclaimed.
+    pub log_bytes: u64,
+}
+
+/// The size of each copy of the log.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct LogHealth {
+    /// In records that are still kept.
+    pub used_bytes: u64,
+    /// Set aside for the log.
+    pub size: u64,
+    /// What reclaim aims for.
+    pub target: u64,
+    /// Where snapshots expire and transactions are rolled back.
+    pub limit: u64,
+    /// The LSN of the next record: all the log ever written.
+    pub end_lsn: u64,
+    /// Where a restart would start to read.
+    pub checkpoint_lsn: u64,
+}
+
+/// The I/O mode in effect.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct IoMode {
+    /// `uring` or `sync`.
+    pub backend: &'static str,
+    /// Whether O_DIRECT is in use.
+    pub direct: bool,
+    /// The device's logical sector size.
+    pub sector_size: u32,
+    /// A block device, as opposed to a file.
+    pub is_device: bool,
+    /// Why the mode is not the one asked for.
+    pub fallback: Option<String>,
+}
+
+/// Counts of I/O.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct IoStats {
+    /// Bytes read.
+    pub bytes_read: u64,
+    /// Bytes written.
+    pub bytes_written: u64,
+    /// Flushes of the device's cache.
+    pub flushes: u64,
+}
+
+impl Db {
+    /// Repairs, losses, space and I/O mode. All but the stalls, the snapshot and the I/O last across restarts.
+    pub fn health(&self) -> Health {
+        let store = self.store();
+        // Until then the count of pages is the last checkpoint's, which is good enough after an error.
+        let _ = store.index.load_analysed();
+        let lost = store.lost_ranges();
+        let (history, stats, io) = (store.log.history(), store.volume.stats(), store.volume.io_mode());
+        let (page_size, log) = (store.pool.page_size, &store.log);
+        let bytes = |zones: u32| u64::from(zones) * ZONE_BYTES;
+        Health {
+            repairs: Repairs {
+                total: history.by_cause.iter().sum(),
+                by_cause: Cause::ALL.iter().copied().zip(history.by_cause).collect(),
+                recent: history.recent.into(),
+                stalls: store.index.repairs.stalls(),
+            },
+            retired_blocks: stats.retired_blocks,
+            spare_blocks: stats.spare_blocks,
+            out_of_spares: stats.out_of_spares,
+            lost,
+            writes_stopped: log.writable().err(),
+            oldest_snapshot: store
+                .txns
+                .oldest_view()
+                .map(|(age, log_bytes)| OldestSnapshot { age, log_bytes }),
+            last_scrub: store.last_scrub(),
+            size: store.volume.size(),
+            grows: store.volume.grows(),
+            page_size,
+            live_bytes: store.index.usage().0 * page_size as u64,
+            free_bytes: store.space.free_pages() * page_size as u64,
+            log: LogHealth {
+                used_bytes: log.end().since(log.start()),
+                size: bytes(log.zone_count()),
+                target: bytes(store.log_target()),
+                limit: bytes(store.log_limit()),
+                end_lsn: log.end().0,
+                checkpoint_lsn: store.index.checkpoint().0,
+            },
+            io: IoMode {
+                backend: io.backend,
+                direct: io.direct,
+                sector_size: io.sector_size,
+                is_device: io.is_device,
+                fallback: io.fallback,
+            },
+            io_stats: IoStats {
+                bytes_read: stats.bytes_read,
+                bytes_written: stats.bytes_written,
+                flushes: stats.flushes,
+            },
+        }
+    }
+}

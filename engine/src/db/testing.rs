@@ -1,0 +1,172 @@
+//! Hooks for this workspace's tests, fuzzers and benchmarks. They may change in any release.
+
+use std::sync::Arc;
+
+use mendb_blockdev::{AlignedBuf, Backend, PageRead, PageWrite};
+
+use super::Db;
+use crate::ids::{Lsn, PageId, Span};
+use crate::maintenance::{Root, Store};
+use crate::page::{Fences, Node, NodeBuilder, PageRecord, Record, Shape, redo, verify};
+use crate::{Error, Options, Result};
+
+/// No background threads and no clocks, so that a run replays exactly. The caller drives [`step`].
+pub fn seeded(options: Options, seed: u64) -> Options {
+    Options { seed: Some(seed), background: false, scrub_rate: 0, ..options }
+}
+
+/// How much durable log stays in memory.
+pub fn recent_log(options: Options, bytes: u64) -> Options {
+    Options { recent_log: bytes, ..options }
+}
+
+/// Formats any backend, and opens it.
+pub fn format_on(backend: Arc<dyn Backend>, options: &Options) -> Result<Db> {
+    Store::format(backend.clone(), options)?;
+    options.open_on(backend)
+}
+
+/// Opens the store on any backend.
+pub fn open_on(backend: Arc<dyn Backend>, options: &Options) -> Result<Db> {
+    options.open_on(backend)
+}
+
+/// One step of each background thread. False if neither has more to do.
+pub fn step(db: &Db) -> Result<bool> {
+    Ok(db.store().write_behind()? | db.store().step()?)
+}
+
+/// A checkpoint that reclaims as much log as it can.
+pub fn reclaim(db: &Db) -> Result<()> {
+    db.store().checkpoint_now(true)
+}
+
+/// Writes one page, if it has changed, and takes it out of the cache.
+pub fn evict(db: &Db, page: u64) -> Result<bool> {
+    let pool = &db.store().pool;
+    pool.settle(vec![PageId(page)], crate::pool::Backups::DUE)?;
+    Ok(pool.evict(PageId(page)))
+}
+
+/// Empties the cache, after a checkpoint.
+pub fn evict_all(db: &Db) -> Result<()> {
+    db.checkpoint()?;
+    for page in db.inspect_pages()? {
+        db.store().pool.evict(PageId(page));
+    }
+    Ok(())
+}
+
+/// Stops all writing at once, as a killed process would.
+pub fn kill(db: &Db) {
+    db.store().log.halt(&Error::ReadOnly);
+}
+
+/// The page as the cache has it.
+pub fn page_bytes(db: &Db, page: u64) -> Result<Vec<u8>> {
+    Ok(db.store().pool.read(PageId(page))?.ok_or(Error::NoSuchPage { page })?.node().bytes().to_vec())
+}
+
+/// Pages that await redo, and transactions that await undo.
+pub fn backlog(db: &Db) -> (usize, usize) {
+    (db.store().index.behind().len(), db.store().txns.losers().len())
+}
+
+/// Rewrites a page that is not in the cache with a good checksum, the right PageLSN and a sound structure, but
+/// without its last entry, and so with the wrong high fence.
+pub fn forge_fences(db: &Db, page: u64) -> Result<()> {
+    let (store, mut bytes) = (db.store(), AlignedBuf::zeroed(db.store().pool.page_size));
+    let home = store.index.layout.home(PageId(page));
+    store.volume.read(&mut [PageRead::new(home, &mut bytes)]);
+    let node = Node::new(&bytes);
+    let high = node.key(node.len() - 1);
+    let fences = Fences { low: node.low(), high: Some(&high), foster: None };
+    let mut forged = NodeBuilder::new(bytes.len(), Shape { fences, ..Shape::of(node) });
+    assert!(forged.copy(node, 0..node.len() - 1), "fewer cells fit");
+    forged.overwrite(&mut bytes);
+    store.log.guard(store.volume.write_proved(&mut [PageWrite::new(home, &mut bytes)]))
+}
+
+/// Takes `bytes` for a page behind a valid checksum, followed by log records to apply to it.
+pub fn fuzz_page(bytes: &[u8]) {
+    let mut page = vec![0; 4096];
+    let (image, mut records) = bytes.split_at(bytes.len().min(page.len()));
+    page[..image.len()].copy_from_slice(image);
+    let id = Node::new(&page).id();
+    if !verify(&page, id) {
+        return;
+    }
+    read_all(Node::new(&page));
+    while let Some(record) =
+        crate::page::Frame::decode(records).and_then(|frame| records.split_off(..frame.len))
+    {
+        if !apply(&mut page, record) {
+            return;
+        }
+    }
+}
+
+/// Takes `bytes` for log records behind a valid checksum, and applies them to an empty leaf.
+pub fn fuzz_records(mut bytes: &[u8]) {
+    let mut page =
+        NodeBuilder::new(4096, Shape::root(crate::ids::TreeId::CATALOG, 0)).node().bytes().to_vec();
+    while let Some(record) = crate::page::Frame::decode(bytes).and_then(|frame| bytes.split_off(..frame.len))
+    {
+        let before = page.clone();
+        if !apply(&mut page, record) {
+            page = before;
+        }
+    }
+}
+
+/// Takes `bytes` for the engine's part of the label.
+pub fn fuzz_root(bytes: &[u8]) {
+    if let Some(root) = Root::decode(bytes, 1 << 20) {
+        assert_eq!(Root::decode(&root.encode(), 1 << 20).map(|again| again.encode()), Some(root.encode()));
+    }
+}
+
+/// The bytes of each record in the log, as seeds for the fuzzers.
+pub fn record_bytes(db: &Db) -> Result<Vec<Vec<u8>>> {
+    let mut lsns = Vec::new();
+    db.inspect_log(|record| std::ops::ControlFlow::Continue(lsns.push(Lsn(record.lsn))))?;
+    let mut reader = crate::log::LogReader::new(&db.store().log);
+    let read = |lsn| {
+        let mut bytes = Vec::new();
+        reader.read(lsn, &mut bytes)?;
+        Ok(bytes)
+    };
+    lsns.into_iter().map(read).collect()
+}
+
+/// False if the page is of no more use.
+fn apply(page: &mut [u8], bytes: &[u8]) -> bool {
+    let Some(record) = Record::decode(bytes) else { return true };
+    let mut again = Vec::new();
+    record.encode(false, &mut again);
+    assert!(Record::decode(&again).is_some(), "what was decoded can be encoded");
+    let Record::Page(record) = record else { return true };
+    let node = Node::new(page);
+    // The chain is made to fit, so that the changes themselves are reached.
+    let record = PageRecord { page: node.id(), prev: node.lsn(), ..record };
+    let lsn = Lsn((node.lsn().0 + 1).min(Lsn::MAX.0));
+    let applied = redo(page, Span { lsn, end: Lsn(lsn.0 + bytes.len() as u64) }, &record);
+    if applied {
+        assert!(verify(page, record.page), "redo keeps a page well-formed");
+        read_all(Node::new(page));
+    }
+    applied
+}
+
+fn read_all(node: Node<'_>) {
+    for slot in 0..node.len() {
+        let key = node.key(slot);
+        assert!(node.search(&key) == Ok(slot) && node.key_is(slot, &key) && node.covers(&key));
+        std::hint::black_box(if node.is_leaf() {
+            node.version(slot).value.len() as u64
+        } else {
+            node.child(slot).0
+        });
+    }
+    std::hint::black_box((node.image(), node.trail(16).blocks(node.lsn()).count(), node.free()));
+}

@@ -1,0 +1,59 @@
+//! Group commit: one waiter flushes for all who have appended so far.
+//!
+//! Invariants: one flush runs at a time; `durable` moves only after a flush has succeeded; a waiter
+//! returns `Ok` only once `durable` has reached its target.
+
+use std::sync::atomic::Ordering;
+
+use crate::sync::{AtomicU64, Condvar, Mutex};
+
+pub(crate) struct GroupCommit {
+    durable: AtomicU64,
+    flushing: Mutex<bool>,
+    finished: Condvar,
+}
+
+impl GroupCommit {
+    pub(crate) fn new(durable: u64) -> GroupCommit {
+        GroupCommit {
+            durable: AtomicU64::new(durable),
+            flushing: Mutex::new(false),
+            finished: Condvar::new(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn durable(&self) -> u64 {
+        self.durable.load(Ordering::Acquire)
+    }
+
+    /// Waits until `target`, which has been appended, is durable. `flush` makes all that has been appended
+    /// durable, and says how far that is.
+    pub(crate) fn wait<E>(&self, target: u64, flush: impl FnOnce() -> Result<u64, E>) -> Result<(), E> {
+        if self.durable() >= target {
+            return Ok(());
+        }
+        let mut flushing = self.flushing.lock();
+        while *flushing && self.durable() < target {
+            self.finished.wait(&mut flushing);
+        }
+        if self.durable() >= target {
+            return Ok(());
+        }
+        *flushing = true;
+        drop(flushing);
+        let _turn = Turn(self);
+        self.durable.store(flush()?, Ordering::Release);
+        Ok(())
+    }
+}
+
+/// Ends the leader's turn, also when the flush fails or panics.
+struct Turn<'a>(&'a GroupCommit);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        *self.0.flushing.lock() = false;
+        self.0.finished.notify_all();
+    }
+}

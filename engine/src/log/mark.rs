@@ -1,0 +1,68 @@
+//! What the label says about the log.
+
+use super::{Ledger, Log, Segments};
+use crate::codec::{Decoder, Encode};
+use crate::ids::Lsn;
+use crate::layout::BLOCK_PAYLOAD;
+use crate::page::Record;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct LogMark {
+    pub segments: Segments,
+    /// Where log analysis starts.
+    pub checkpoint: Lsn,
+    /// As of `checkpoint`.
+    pub ledger: Ledger,
+    /// The log was durable this far, so an earlier end is damage and not a torn tail.
+    pub(super) durable: Lsn,
+    /// The part-filled block at `durable`. It carries that block over into a new epoch.
+    pub(super) tail: Vec<u8>,
+}
+
+impl LogMark {
+    /// A new log in `zones`. Its first records ride in the label, so one label write makes a store.
+    pub(crate) fn new(zones: Vec<u32>, records: &[Record<'_>]) -> LogMark {
+        let segments = Segments::new(zones);
+        let (checkpoint, mut tail) = (segments.start(), Vec::new());
+        records.iter().for_each(|record| record.encode(false, &mut tail));
+        assert!((tail.len() as u64) < BLOCK_PAYLOAD, "the first records fit in one block");
+        LogMark {
+            segments,
+            checkpoint,
+            ledger: Ledger::default(),
+            durable: Lsn(checkpoint.0 + tail.len() as u64),
+            tail,
+        }
+    }
+
+    /// Moves the durable point up to where `log` has it now.
+    pub(crate) fn catch_up(&mut self, log: &Log) {
+        // The buffer is trimmed under this lock, and never past the durable point.
+        let tail = log.tail.lock();
+        self.durable = log.durable();
+        self.tail.resize(self.durable.in_block(), 0);
+        let held = tail.buffer.copy(Lsn::of_block(self.durable.block()), &mut self.tail);
+        assert!(held, "the last block stays in memory");
+    }
+
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        self.segments.encode(out);
+        out.int(self.checkpoint.0);
+        self.ledger.encode(out);
+        out.int(self.durable.0);
+        out.bytes(&self.tail);
+    }
+
+    pub(crate) fn decode(input: &mut Decoder<'_>, volume_zones: u32) -> Option<LogMark> {
+        let mark = LogMark {
+            segments: Segments::decode(input, volume_zones)?,
+            checkpoint: input.lsn()?,
+            ledger: Ledger::decode(input)?,
+            durable: input.lsn()?,
+            tail: input.bytes()?.to_vec(),
+        };
+        let ordered =
+            [mark.segments.start(), mark.checkpoint, mark.durable, mark.segments.limit()].is_sorted();
+        (ordered && mark.tail.len() == mark.durable.in_block()).then_some(mark)
+    }
+}

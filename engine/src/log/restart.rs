@@ -1,0 +1,154 @@
+//! Reading the log from the checkpoint to its end.
+//!
+//! | At block `n`                        | Then                                                  |
+//! |-------------------------------------|-------------------------------------------------------|
+//! | both copies are good                | go on                                                 |
+//! | one copy is good                    | go on, and mend the other                             |
+//! | neither is                          | the longest tail of `n` in a slot or the label ends it|
+//! | a later block calls the end durable | the log is damaged: an error, never a cut             |
+//! | a system transaction is incomplete  | cut before it                                         |
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use mendb_blockdev::{Address, AlignedBuf, BLOCK, PageRead, Side, Volume};
+
+use super::block::Block;
+use super::buffer::Buffer;
+use super::flush::Writer;
+use super::group::GroupCommit;
+use super::mend::Copies;
+use super::{Ledger, Log, LogMark, Tail};
+use crate::event::diagnose;
+use crate::ids::{Lsn, Span};
+use crate::layout::TAIL_SLOTS;
+use crate::page::{Frame, Record};
+use crate::{Error, Result};
+
+/// Blocks beyond the end that are searched for a sign that the log went on.
+const LOOK_AHEAD: u64 = 16;
+
+struct Scan<F> {
+    buffer: Buffer,
+    ledger: Ledger,
+    /// The end of the last whole record or system transaction.
+    parsed: Lsn,
+    scratch: Vec<u8>,
+    visit: F,
+}
+
+impl Log {
+    /// Shows `visit` each record since the checkpoint, and writes nothing. `recent` bytes of log stay in
+    /// memory. Also gives the point up to which the log is known to have been flushed.
+    pub(crate) fn open(
+        volume: Arc<Volume>,
+        mark: &LogMark,
+        recent: u64,
+        visit: impl FnMut(Span, &Record<'_>),
+    ) -> Result<(Log, Lsn)> {
+        let mut block = mark.checkpoint.block();
+        let buffer = Buffer::new(block, recent);
+        let mut scan =
+            Scan { buffer, ledger: mark.ledger.clone(), parsed: mark.checkpoint, scratch: Vec::new(), visit };
+        let (mut suspects, mut flushed) = (BTreeSet::new(), mark.durable);
+        let mut batch = LOOK_AHEAD;
+        loop {
+            let copies = Copies::read(&volume, &mark.segments, &Vec::from_iter(block..block + batch))?;
+            let blocks = || (0..copies.len()).map(|i| copies.good(i).and_then(Block::any));
+            flushed = blocks().flatten().map(Block::durable).fold(flushed, Lsn::max);
+            let whole = blocks().take_while(Option::is_some).count();
+            if whole == 0 {
+                break;
+            }
+            blocks().take(whole).flatten().for_each(|block| scan.buffer.push(block.payload()));
+            suspects.extend(copies.bad().filter(|(i, _)| *i < whole).map(|(_, bad)| bad.block));
+            scan.parse()?;
+            block += whole as u64;
+            batch = if whole == copies.len() { (batch * 2).min(512) } else { LOOK_AHEAD };
+        }
+        let (tail, tails_flushed) = read_tail(&volume, mark, block)?;
+        scan.buffer.push(&tail);
+        scan.parse()?;
+        flushed = flushed.max(tails_flushed);
+        if scan.parsed < flushed || scan.buffer.end() < scan.parsed || scan.parsed > mark.segments.limit() {
+            return Err(Error::LogDamaged { lsn: scan.buffer.end().0 });
+        }
+
+        let Scan { mut buffer, ledger, parsed: end, scratch, .. } = scan;
+        buffer.truncate(end);
+        let tail = Tail { buffer, ledger, scratch, limit: mark.segments.limit(), reserve: 0, halted: None };
+        let log = Log {
+            volume,
+            end: end.0.into(),
+            slack: tail.slack().into(),
+            tail: tail.into(),
+            group: GroupCommit::new(end.0),
+            writer: Writer::new().into(),
+            segments: mark.segments.clone().into(),
+            suspects: suspects.into(),
+        };
+        Ok((log, flushed))
+    }
+}
+
+/// The longest image of the part-filled `block`, and how far the tail slots say that the log was durable.
+fn read_tail(volume: &Volume, mark: &LogMark, block: u64) -> Result<(Vec<u8>, Lsn)> {
+    let places = Side::BOTH.into_iter().flat_map(|side| TAIL_SLOTS.map(move |block| Address { side, block }));
+    let mut bytes = AlignedBuf::zeroed(2 * TAIL_SLOTS.count() * BLOCK);
+    let mut reads: Vec<_> =
+        places.zip(bytes.chunks_mut(BLOCK)).map(|(at, buf)| PageRead::new(at, buf)).collect();
+    volume.read(&mut reads);
+    let mut tail: &[u8] = if mark.durable.block() == block { &mark.tail } else { &[] };
+    let mut flushed = Lsn::NONE;
+    for read in &reads {
+        if diagnose(read.fault)?.is_some() {
+            continue;
+        }
+        flushed = flushed.max(Block::any(read.buf).map_or(Lsn::NONE, Block::durable));
+        if let Some(slot) = Block::read(read.buf, block, mark.segments.epoch_of(block))
+            && slot.payload().len() > tail.len()
+        {
+            tail = slot.payload();
+        }
+    }
+    Ok((tail.to_vec(), flushed))
+}
+
+impl<F: FnMut(Span, &Record<'_>)> Scan<F> {
+    fn parse(&mut self) -> Result<()> {
+        while let Some(end) = self.end_of_group()? {
+            while self.parsed < end {
+                let lsn = self.parsed;
+                let len = self.frame_at(lsn)?.expect("seen a moment ago").len;
+                self.scratch.resize(len, 0);
+                assert!(self.buffer.copy(lsn, &mut self.scratch), "the whole group is in the buffer");
+                let record = Record::decode(&self.scratch).ok_or(Error::LogDamaged { lsn: lsn.0 })?;
+                self.parsed = Lsn(lsn.0 + len as u64);
+                self.ledger.note(lsn, &record);
+                (self.visit)(Span { lsn, end: self.parsed }, &record);
+            }
+        }
+        self.buffer.trim(self.parsed.min(self.buffer.end()));
+        Ok(())
+    }
+
+    /// Where the next run of joined records ends, if all of it has been read.
+    fn end_of_group(&self) -> Result<Option<Lsn>> {
+        let mut end = self.parsed;
+        while let Some(frame) = self.frame_at(end)? {
+            end.0 += frame.len as u64;
+            if !frame.joined {
+                return Ok(Some(end).filter(|end| *end <= self.buffer.end()));
+            }
+        }
+        Ok(None)
+    }
+
+    fn frame_at(&self, lsn: Lsn) -> Result<Option<Frame>> {
+        let mut bytes = [0; Frame::LEN];
+        if !self.buffer.copy(lsn, &mut bytes) {
+            return Ok(None);
+        }
+        Frame::decode(&bytes).map(Some).ok_or(Error::LogDamaged { lsn: lsn.0 })
+    }
+}

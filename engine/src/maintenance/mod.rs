@@ -1,0 +1,124 @@
+//! Checkpoints, log reclaim, clean-up, scrub and check: each a step that a thread or a test drives.
+//!
+//! Invariants:
+//! - One step runs at a time, under [`Store::work`]. Transactions go on beside it.
+//! - The label is the root of all durable state. Nothing that it names is overwritten or given back until a
+//!   newer label is safe in two places.
+
+mod check;
+mod checkpoint;
+mod examine;
+mod log_room;
+mod open;
+mod root;
+mod scrub;
+mod sweep;
+mod worker;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Instant;
+
+use mendb_blockdev::Volume;
+use parking_lot::Mutex;
+
+#[cfg(feature = "testing")]
+pub(crate) use self::root::Root;
+use self::scrub::Scrubber;
+pub(crate) use self::worker::Workers;
+use crate::log::Log;
+use crate::options::Options;
+use crate::pool::Pool;
+use crate::recovery::Index;
+use crate::signal::Signal;
+use crate::space::Space;
+use crate::txn::Txns;
+use crate::{Error, Result};
+
+/// An open store: every layer, and what keeps them in order.
+pub(crate) struct Store {
+    pub txns: Txns,
+    pub pool: Arc<Pool>,
+    pub space: Arc<Space>,
+    pub index: Arc<Index>,
+    pub log: Arc<Log>,
+    pub volume: Arc<Volume>,
+    pub options: Options,
+    /// What the label says. Held while it is rewritten, and by whoever needs the log's segments to stay.
+    root: Mutex<root::Root>,
+    /// The log's size in zones, where the store was formatted with one.
+    log_size: Option<u32>,
+    work: Mutex<Work>,
+    /// Raised when [`Store::step`] has something to do.
+    due: Signal,
+    reclaiming: AtomicBool,
+    /// Where the log must stand before a writer looks at its size again.
+    next_look: AtomicU64,
+    last_growth: Mutex<Instant>,
+}
+
+/// The right to do maintenance, and its state.
+struct Work {
+    last_checkpoint: Instant,
+    scrubber: Scrubber,
+}
+
+/// Leaves that one step of clean-up may change.
+const CLEANUP_STEP: usize = 256;
+
+impl Store {
+    /// One step of the most pressing work. False if there was none.
+    pub(crate) fn step(&self) -> Result<bool> {
+        self.log.writable()?;
+        let work = &mut *self.work.lock();
+        if self.checkpoint_if_due(work)? {
+            return Ok(true);
+        }
+        if let Some(loser) = self.txns.losers().first() {
+            return self.txns.undo_some(*loser, 1024).map(|()| true);
+        }
+        Ok(self.clean_up(work)? | self.scrub_step(work)?)
+    }
+
+    /// Gives back pages of deleted rows, old large values and dropped tables. False if there were none.
+    fn clean_up(&self, work: &mut Work) -> Result<bool> {
+        let horizon = self.txns.horizon();
+        let untidy = self.pool.take_untidy(horizon.seen, CLEANUP_STEP);
+        let mut tidied = 0;
+        let mut clean = || {
+            for page in &untidy {
+                match self.txns.trees.tidy(*page, horizon) {
+                    Ok(()) | Err(Error::Lost { .. }) => tidied += 1,
+                    Err(error) => return Err(error),
+                }
+            }
+            self.txns.collect_garbage(CLEANUP_STEP)
+        };
+        let result = clean();
+        untidy[tidied..].iter().for_each(|page| self.pool.note_untidy(*page, horizon.seen));
+        match result {
+            Ok(more) => Ok(more || tidied > 0),
+            Err(Error::LogFull) => self.find_log_room(work).map(|()| true),
+            Err(Error::Lost { .. }) => Ok(tidied > 0),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Finishes undo and clean-up, and writes everything, so that the next open has nothing to do.
+    pub(crate) fn quiesce(&self) -> Result<()> {
+        let work = &mut *self.work.lock();
+        self.log.flush()?;
+        // Damage may keep a loser from being undone, which is no reason to leave the rest unwritten.
+        let undone = self.txns.losers().into_iter().try_for_each(|loser| self.txns.undo_all(loser));
+        let cleaned = (|| {
+            while self.clean_up(work)? {}
+            self.mend_log()
+        })();
+        self.checkpoint_if_due(work)?;
+        self.write_dirty()?;
+        if self.has_unsaved() {
+            self.checkpoint(work, None)?;
+        }
+        undone.and(cleaned)
+    }
+}

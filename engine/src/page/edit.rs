@@ -1,0 +1,261 @@
+//! Changing a node in place, and building a new one. Callers check that things fit.
+
+use std::ops::Range;
+
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::format::{
+    BRANCH_CELL, CHAIN_OPEN, CellKind, HEADER, HIGH_OPEN, Header, LEAF_CELL, LeafCell, SLOT, Slot, TRAILER,
+    Trailer, Version,
+};
+use super::node::Node;
+use crate::MAX_KEY_LEN;
+use crate::ids::{PageId, TreeId, TxnId};
+
+/// A node's key range. `None` is above every key.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Fences<'a> {
+    pub low: &'a [u8],
+    pub high: Option<&'a [u8]>,
+    /// The foster child, and the high fence of the whole chain.
+    pub foster: Option<(PageId, Option<&'a [u8]>)>,
+}
+
+/// All about a node but its cells.
+#[derive(Clone, Copy)]
+pub(crate) struct Shape<'a> {
+    pub page: PageId,
+    pub tree: TreeId,
+    pub level: u8,
+    pub void: TxnId,
+    pub fences: Fences<'a>,
+}
+
+impl<'a> Shape<'a> {
+    pub(crate) fn of(node: Node<'a>) -> Shape<'a> {
+        Shape {
+            page: node.id(),
+            tree: node.tree(),
+            level: node.level(),
+            void: node.void(),
+            fences: node.fences(),
+        }
+    }
+
+    pub(crate) fn root(tree: TreeId, level: u8) -> Shape<'a> {
+        Shape { page: tree.0, tree, level, void: TxnId::NONE, fences: Fences::default() }
+    }
+}
+
+impl Fences<'_> {
+    pub(super) fn prefix_len(&self) -> usize {
+        self.high.map_or(0, |high| self.low.iter().zip(high).take_while(|(a, b)| a == b).count())
+    }
+
+    fn keys(&self) -> [&[u8]; 3] {
+        [self.low, self.high.unwrap_or_default(), self.foster.and_then(|(_, high)| high).unwrap_or_default()]
+    }
+
+    /// The bytes that are left for slots and cells beside these fences.
+    pub(crate) fn capacity(&self, page_size: usize) -> usize {
+        page_size - HEADER - TRAILER - self.keys().iter().map(|key| key.len()).sum::<usize>()
+    }
+}
+
+pub(super) struct Editor<'a>(pub &'a mut [u8]);
+
+impl Editor<'_> {
+    pub(super) fn node(&self) -> Node<'_> {
+        Node::new(self.0)
+    }
+
+    pub(super) fn header(&mut self) -> &mut Header {
+        Header::mut_from_prefix(self.0).expect("a page holds a header").0
+    }
+
+    pub(super) fn trailer(&mut self) -> &mut Trailer {
+        Trailer::mut_from_suffix(self.0).expect("a page holds a trailer").1
+    }
+
+    fn slot_offset(&self, slot: usize) -> usize {
+        self.node().slots_start() + slot * SLOT
+    }
+
+    fn put(&mut self, at: usize, bytes: &[u8]) -> usize {
+        self.0[at..at + bytes.len()].copy_from_slice(bytes);
+        at + bytes.len()
+    }
+
+    /// Opens `slot` and makes a cell of `size` bytes for it. Gives the offset of what follows the key.
+    #[inline]
+    fn insert(
+        &mut self,
+        slot: usize,
+        kind: CellKind,
+        cell_header: &[u8],
+        suffix: &[u8],
+        room: usize,
+    ) -> usize {
+        let size = cell_header.len() + suffix.len() + room;
+        if usize::from(self.node().header.heap.get()) < self.node().slots_end() + SLOT + size {
+            self.compact();
+        }
+        let (at, end) = (self.slot_offset(slot), self.node().slots_end());
+        let offset = usize::from(self.node().header.heap.get()) - size;
+        self.0.copy_within(at..end, at + SLOT);
+        self.put(at, Slot::new(suffix, offset, kind).as_bytes());
+        let header = self.header();
+        header.heap.set(offset as u16);
+        header.count += 1;
+        header.ghosts += u16::from(kind == CellKind::Ghost);
+        let key_at = self.put(offset, cell_header);
+        self.put(key_at, suffix)
+    }
+
+    #[inline]
+    pub(super) fn insert_row(&mut self, slot: usize, suffix: &[u8], version: &Version<'_>, room: usize) {
+        let value_at = self.insert(slot, version.kind, LeafCell::new(version, room).as_bytes(), suffix, room);
+        self.put(value_at, version.value);
+    }
+
+    pub(super) fn insert_child(&mut self, slot: usize, suffix: &[u8], child: PageId) {
+        self.insert(slot, CellKind::Inline, &child.0.to_le_bytes(), suffix, 0);
+    }
+
+    /// Never gives up room: see [`LeafCell::room`].
+    pub(super) fn replace_row(&mut self, slot: usize, version: &Version<'_>) {
+        let node = self.node();
+        let old = node.slots()[slot];
+        let room = usize::from(node.leaf_cell(&old).room.get());
+        let mut suffix = [0; MAX_KEY_LEN];
+        let suffix = &mut suffix[..old.len()];
+        suffix.copy_from_slice(node.suffix_of(&old));
+        if version.value.len() > room {
+            self.remove(slot..slot + 1);
+            return self.insert_row(slot, suffix, version, version.value.len());
+        }
+        let offset = old.offset.get().into();
+        self.put(self.slot_offset(slot), Slot::new(suffix, offset, version.kind).as_bytes());
+        self.put(offset, LeafCell::new(version, room).as_bytes());
+        self.put(offset + LEAF_CELL + suffix.len(), version.value);
+        let header = self.header();
+        header.ghosts += u16::from(version.kind == CellKind::Ghost);
+        header.ghosts -= u16::from(old.kind() == Some(CellKind::Ghost));
+    }
+
+    pub(super) fn remove(&mut self, slots: Range<usize>) {
+        let node = self.node();
+        let gone = &node.slots()[slots.clone()];
+        let dead: usize = gone.iter().map(|slot| node.cell_range(slot).len()).sum();
+        let ghosts = gone.iter().filter(|slot| slot.kind() == Some(CellKind::Ghost)).count();
+        let (from, to) = (self.slot_offset(slots.end)..node.slots_end(), self.slot_offset(slots.start));
+        self.0.copy_within(from, to);
+        let header = self.header();
+        header.count -= slots.len() as u16;
+        header.ghosts -= ghosts as u16;
+        header.dead += dead as u16;
+    }
+
+    fn compact(&mut self) {
+        let node = self.node();
+        let mut fresh = NodeBuilder::new(self.0.len(), Shape::of(node));
+        let fitted = fresh.copy(node, 0..node.len());
+        assert!(fitted, "a node's cells fit in a node of the same shape");
+        self.become_(&fresh);
+    }
+
+    /// Takes over the contents of `fresh`, and keeps this page's history.
+    pub(super) fn become_(&mut self, fresh: &NodeBuilder) {
+        let (lsn, next_insert) = (self.header().lsn, self.header().next_insert);
+        let body = self.0.len() - TRAILER;
+        self.0[..body].copy_from_slice(&fresh.bytes[..body]);
+        let header = self.header();
+        (header.lsn, header.next_insert) = (lsn, next_insert);
+    }
+}
+
+/// Builds a node from cells given in key order.
+pub(crate) struct NodeBuilder {
+    bytes: Vec<u8>,
+}
+
+impl NodeBuilder {
+    pub(crate) fn new(page_size: usize, shape: Shape<'_>) -> NodeBuilder {
+        let mut bytes = vec![0; page_size];
+        let mut editor = Editor(&mut bytes);
+        let fences = shape.fences;
+        let [low, high, chain] = fences.keys();
+        let header = editor.header();
+        header.level = shape.level;
+        header.page.set(shape.page.0);
+        header.tree.set(shape.tree.0.0);
+        header.void.set(shape.void.0);
+        header.heap.set((page_size - TRAILER) as u16);
+        header.prefix_len.set(fences.prefix_len() as u16);
+        header.low_len.set(low.len() as u16);
+        header.high_len.set(high.len() as u16);
+        header.chain_len.set(chain.len() as u16);
+        header.flags = if fences.high.is_none() { HIGH_OPEN } else { 0 };
+        if let Some((foster, chain_high)) = fences.foster {
+            header.foster.set(foster.0);
+            header.flags |= if chain_high.is_none() { CHAIN_OPEN } else { 0 };
+        }
+        [low, high, chain].into_iter().fold(HEADER, |at, key| editor.put(at, key));
+        NodeBuilder { bytes }
+    }
+
+    pub(crate) fn node(&self) -> Node<'_> {
+        Node::new(&self.bytes)
+    }
+
+    /// Appends cells of `from`, whose keys must lie between our fences. False if they do not fit.
+    #[must_use]
+    pub(crate) fn copy(&mut self, from: Node<'_>, slots: Range<usize>) -> bool {
+        slots.into_iter().all(|slot| self.copy_one(from, slot, false))
+    }
+
+    /// With `trim`, a leaf's cell gives up the room that its value does not use.
+    #[must_use]
+    pub(super) fn copy_one(&mut self, from: Node<'_>, slot: usize, trim: bool) -> bool {
+        let (ours, theirs) = (self.node().prefix().len(), from.prefix());
+        let longer;
+        let suffix = match theirs.get(ours..) {
+            Some(lost_prefix) if !lost_prefix.is_empty() => {
+                longer = [lost_prefix, from.suffix(slot)].concat();
+                &longer[..]
+            }
+            _ => &from.suffix(slot)[ours - theirs.len()..],
+        };
+        let (at, free) = (self.node().len(), self.node().free());
+        let mut editor = Editor(&mut self.bytes);
+        if from.is_leaf() {
+            let version = from.version(slot);
+            let room = if trim {
+                version.value.len()
+            } else {
+                from.leaf_cell(&from.slots()[slot]).room.get().into()
+            };
+            let fits = SLOT + LEAF_CELL + suffix.len() + room <= free;
+            fits.then(|| editor.insert_row(at, suffix, &version, room)).is_some()
+        } else {
+            let fits = SLOT + BRANCH_CELL + suffix.len() <= free;
+            fits.then(|| editor.insert_child(at, suffix, from.child(slot))).is_some()
+        }
+    }
+
+    /// False only for a node made from others whose pointers form a cycle.
+    pub(crate) fn is_sound(&self) -> bool {
+        super::verify(&self.bytes, self.node().id())
+    }
+
+    /// Replaces the contents of `page` behind the log's back.
+    #[cfg(feature = "testing")]
+    pub(crate) fn overwrite(&self, page: &mut [u8]) {
+        Editor(page).become_(self);
+    }
+
+    /// Makes `child` the only child of an empty root.
+    pub(crate) fn only_child(&mut self, child: PageId) {
+        Editor(&mut self.bytes).insert_child(0, &[], child);
+    }
+}

@@ -1,0 +1,305 @@
+//! Reading a node. The bytes must have passed [`verify`](super::verify) or have been made by redo.
+
+use std::cmp::Ordering;
+use std::ops::Range;
+
+use zerocopy::FromBytes;
+use zerocopy::little_endian::U64;
+
+use super::edit::Fences;
+use super::format::{
+    BRANCH_CELL, CHAIN_OPEN, CellKind, HEADER, HIGH_OPEN, Header, LEAF_CELL, LeafCell, SLOT, Slot, TRAIL_LEN,
+    TRAILER, Trailer, Version, head,
+};
+use super::record::{Image, Trail};
+use crate::ids::{Lsn, PageId, TreeId, TxnId};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Node<'a> {
+    pub(super) bytes: &'a [u8],
+    pub(super) header: &'a Header,
+}
+
+impl<'a> Node<'a> {
+    #[inline]
+    pub(crate) fn new(bytes: &'a [u8]) -> Node<'a> {
+        Node { bytes, header: Header::ref_from_prefix(bytes).expect("a page holds a header").0 }
+    }
+
+    pub(crate) fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    pub(crate) fn id(self) -> PageId {
+        PageId(self.header.page.get())
+    }
+
+    pub(crate) fn lsn(self) -> Lsn {
+        Lsn(self.header.lsn.get())
+    }
+
+    pub(crate) fn tree(self) -> TreeId {
+        TreeId(PageId(self.header.tree.get()))
+    }
+
+    pub(crate) fn level(self) -> u8 {
+        self.header.level
+    }
+
+    pub(crate) fn is_leaf(self) -> bool {
+        self.header.level == 0
+    }
+
+    pub(crate) fn len(self) -> usize {
+        self.header.count.get().into()
+    }
+
+    pub(crate) fn ghosts(self) -> usize {
+        self.header.ghosts.get().into()
+    }
+
+    pub(crate) fn void(self) -> TxnId {
+        TxnId(self.header.void.get())
+    }
+
+    pub(crate) fn foster(self) -> Option<PageId> {
+        Some(PageId(self.header.foster.get())).filter(|page| *page != PageId::NONE)
+    }
+
+    /// Whether an insertion at `slot` continues a run of ascending keys.
+    pub(crate) fn continues_run(self, slot: usize) -> bool {
+        slot > 0 && slot == usize::from(self.header.next_insert.get())
+    }
+
+    #[inline]
+    pub(crate) fn low(self) -> &'a [u8] {
+        &self.bytes[HEADER..][..self.header.low_len.get().into()]
+    }
+
+    /// `None` is above every key.
+    #[inline]
+    pub(crate) fn high(self) -> Option<&'a [u8]> {
+        let start = HEADER + usize::from(self.header.low_len.get());
+        (self.header.flags & HIGH_OPEN == 0)
+            .then(|| &self.bytes[start..][..self.header.high_len.get().into()])
+    }
+
+    /// The high fence that the parent knows.
+    #[inline]
+    pub(crate) fn chain_high(self) -> Option<&'a [u8]> {
+        if self.foster().is_none() {
+            return self.high();
+        }
+        let end = self.slots_start();
+        (self.header.flags & CHAIN_OPEN == 0)
+            .then(|| &self.bytes[end - usize::from(self.header.chain_len.get())..end])
+    }
+
+    pub(crate) fn fences(self) -> Fences<'a> {
+        Fences {
+            low: self.low(),
+            high: self.high(),
+            foster: self.foster().map(|page| (page, self.chain_high())),
+        }
+    }
+
+    pub(crate) fn covers(self, key: &[u8]) -> bool {
+        self.low() <= key && self.high().is_none_or(|high| key < high)
+    }
+
+    #[inline]
+    pub(crate) fn prefix(self) -> &'a [u8] {
+        &self.bytes[HEADER..][..self.header.prefix_len.get().into()]
+    }
+
+    #[inline]
+    pub(super) fn slots_start(self) -> usize {
+        let Header { low_len, high_len, chain_len, .. } = self.header;
+        HEADER + usize::from(low_len.get()) + usize::from(high_len.get()) + usize::from(chain_len.get())
+    }
+
+    #[inline]
+    pub(super) fn slots_end(self) -> usize {
+        self.slots_start() + self.len() * SLOT
+    }
+
+    #[inline]
+    pub(super) fn slots(self) -> &'a [Slot] {
+        <[Slot]>::ref_from_bytes(&self.bytes[self.slots_start()..self.slots_end()]).expect("whole slots")
+    }
+
+    #[inline]
+    pub(super) fn cell_header_len(self) -> usize {
+        if self.is_leaf() { LEAF_CELL } else { BRANCH_CELL }
+    }
+
+    #[inline]
+    pub(super) fn suffix_of(self, slot: &Slot) -> &'a [u8] {
+        &self.bytes[usize::from(slot.offset.get()) + self.cell_header_len()..][..slot.len()]
+    }
+
+    #[inline]
+    pub(super) fn leaf_cell(self, slot: &Slot) -> &'a LeafCell {
+        LeafCell::ref_from_prefix(&self.bytes[slot.offset.get().into()..]).expect("a whole cell").0
+    }
+
+    pub(super) fn cell_range(self, slot: &Slot) -> Range<usize> {
+        let room = if self.is_leaf() { self.leaf_cell(slot).room.get().into() } else { 0 };
+        let start = usize::from(slot.offset.get());
+        start..start + self.cell_header_len() + slot.len() + room
+    }
+
+    /// The key in `slot`, without the prefix.
+    #[inline]
+    pub(crate) fn suffix(self, slot: usize) -> &'a [u8] {
+        self.suffix_of(&self.slots()[slot])
+    }
+
+    pub(crate) fn key(self, slot: usize) -> Vec<u8> {
+        [self.prefix(), self.suffix(slot)].concat()
+    }
+
+    #[inline]
+    pub(crate) fn key_is(self, slot: usize, key: &[u8]) -> bool {
+        let (prefix, slot) = (self.prefix(), &self.slots()[slot]);
+        let Some((start, suffix)) = key.split_at_checked(prefix.len()) else { return false };
+        // Most separators fit in the head, which spares a look at the cell.
+        suffix.len() == slot.len()
+            && head(suffix) == slot.head.get()
+            && (prefix.is_empty() || start == prefix)
+            && (suffix.len() <= 4 || suffix == self.suffix_of(slot))
+    }
+
+    /// A leaf's row: its key without the prefix, and its newest version.
+    #[inline]
+    pub(crate) fn row(self, slot: usize) -> (&'a [u8], Version<'a>) {
+        let slot = &self.slots()[slot];
+        let cell = self.leaf_cell(slot);
+        let (suffix, rest) = self.bytes[usize::from(slot.offset.get()) + LEAF_CELL..].split_at(slot.len());
+        let kind = slot.kind().unwrap_or(CellKind::Ghost);
+        (suffix, Version { stamp: cell.stamp(), kind, value: &rest[..cell.value_len.get().into()] })
+    }
+
+    #[inline]
+    pub(crate) fn version(self, slot: usize) -> Version<'a> {
+        self.row(slot).1
+    }
+
+    #[inline]
+    pub(crate) fn child(self, slot: usize) -> PageId {
+        let offset = usize::from(self.slots()[slot].offset.get());
+        PageId(U64::read_from_prefix(&self.bytes[offset..]).expect("a whole cell").0.get())
+    }
+
+    /// Like a slice's binary search. `key` must lie between the fences, which it may equal.
+    #[inline]
+    pub(crate) fn search(self, key: &[u8]) -> Result<usize, usize> {
+        let suffix = key.get(self.header.prefix_len.get().into()..).unwrap_or_default();
+        let (wanted, slots) = (head(suffix), self.slots());
+        let first = slots.partition_point(|slot| slot.head.get() < wanted);
+        let rest = &slots[first..];
+        let ties = match rest {
+            [_, second, ..] if second.head.get() == wanted => {
+                rest.partition_point(|slot| slot.head.get() == wanted)
+            }
+            [only, ..] => usize::from(only.head.get() == wanted),
+            [] => 0,
+        };
+        let (mut low, mut high) = (first, first + ties);
+        while low < high {
+            let middle = (low + high) / 2;
+            match self.suffix_of(&slots[middle]).cmp(suffix) {
+                Ordering::Less => low = middle + 1,
+                Ordering::Equal => return Ok(middle),
+                Ordering::Greater => high = middle,
+            }
+        }
+        Err(low)
+    }
+
+    /// The first slot whose key is not below `key`, which may lie outside the fences.
+    pub(crate) fn lower_bound(self, key: &[u8]) -> usize {
+        if key <= self.low() {
+            0
+        } else if self.high().is_some_and(|high| key >= high) {
+            self.len()
+        } else {
+            self.search(key).unwrap_or_else(|slot| slot)
+        }
+    }
+
+    /// Free bytes, counting those that need a compaction.
+    pub(crate) fn free(self) -> usize {
+        usize::from(self.header.heap.get()) - self.slots_end() + usize::from(self.header.dead.get())
+    }
+
+    /// A leaf without a row, or a branch without a choice.
+    pub(crate) fn is_spent(self) -> bool {
+        self.len() == usize::from(!self.is_leaf())
+    }
+
+    /// Whether it is worth trying to merge.
+    pub(crate) fn is_sparse(self) -> bool {
+        self.is_spent() || self.free() * 5 > self.bytes.len() * 3
+    }
+
+    /// Whether a leaf can take `value_len` bytes for `key`, whose search gave `place`.
+    #[inline]
+    pub(crate) fn fits_row(self, place: Result<usize, usize>, key: &[u8], value_len: usize) -> bool {
+        match place {
+            Ok(slot) => {
+                value_len <= self.free() + usize::from(self.leaf_cell(&self.slots()[slot]).room.get())
+            }
+            Err(_) => SLOT + LEAF_CELL + key.len() - self.prefix().len() + value_len <= self.free(),
+        }
+    }
+
+    pub(crate) fn fits_child(self, key: &[u8]) -> bool {
+        SLOT + BRANCH_CELL + key.len() - self.prefix().len() <= self.free()
+    }
+
+    /// The bytes that `slot` and its cell take.
+    pub(crate) fn size_of(self, slot: usize) -> usize {
+        SLOT + self.cell_range(&self.slots()[slot]).len()
+    }
+
+    /// Whether [`Change::Purge`](super::Change::Purge) would win any space in this leaf.
+    pub(crate) fn has_waste(self, horizon: Lsn, settled: Lsn) -> bool {
+        self.slots().iter().any(|slot| {
+            let cell = self.leaf_cell(slot);
+            let first = cell.stamp().txn.first_lsn();
+            (slot.kind() == Some(CellKind::Ghost) && first < horizon)
+                || (cell.room != cell.value_len && first < settled)
+        })
+    }
+
+    pub(super) fn trailer(self) -> &'a Trailer {
+        Trailer::ref_from_suffix(self.bytes).expect("a page holds a trailer").1
+    }
+
+    /// The last record that holds a whole image of this page.
+    pub(crate) fn image_lsn(self) -> Lsn {
+        Lsn(self.trailer().image.get())
+    }
+
+    /// Records applied since that image.
+    pub(crate) fn updates(self) -> u32 {
+        self.trailer().updates.get()
+    }
+
+    /// Where the last `records` records of the chain lie, as far as the page remembers.
+    pub(crate) fn trail(self, records: usize) -> Trail {
+        let trailer = self.trailer();
+        let newest = trailer.updates.get() as usize;
+        let known = records.min(TRAIL_LEN).min(newest + 1);
+        Trail::new((0..known).map(|back| trailer.trail[(newest - back) % TRAIL_LEN]))
+    }
+
+    /// The page without its free middle and its trailer.
+    pub(crate) fn image(self) -> Image<'a> {
+        Image {
+            front: &self.bytes[..self.slots_end()],
+            back: &self.bytes[self.header.heap.get().into()..self.bytes.len() - TRAILER],
+        }
+    }
+}

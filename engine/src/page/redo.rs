@@ -1,0 +1,134 @@
+//! Applying one record to one page.
+
+use super::edit::{Editor, Fences, NodeBuilder, Shape};
+use super::format::{CellKind, HEADER, Stamp, TRAIL_LEN, TRAILER, Version};
+use super::record::{Change, Image, PageRecord, Trail};
+use super::verify::verify;
+use crate::MAX_KEY_LEN;
+use crate::ids::{Lsn, PageId, Span, TxnId};
+
+/// Applies `record`, which lies at `span`, to `page`. False if the record does not belong on this image,
+/// which is then of no use. A well-formed page stays well-formed whatever the record says.
+#[must_use]
+#[inline]
+pub(crate) fn redo(page: &mut [u8], span: Span, record: &PageRecord<'_>) -> bool {
+    let mut page = Editor(page);
+    if let Change::Format(image) | Change::Image(image) = record.change {
+        if !load(&mut page, image, record.page) {
+            return false;
+        }
+        page.trailer().image.set(span.lsn.0);
+    } else {
+        let txn = record.owner.map_or(TxnId::NONE, |owner| owner.txn);
+        let node = page.node();
+        let follows = node.id() == record.page && node.lsn() == record.prev;
+        if !follows || !apply(&mut page, Stamp { lsn: span.lsn, txn }, record.change) {
+            return false;
+        }
+        let updates = &mut page.trailer().updates;
+        updates.set(updates.get().wrapping_add(1));
+    }
+    page.header().lsn.set(span.lsn.0);
+    let trailer = page.trailer();
+    trailer.trail[trailer.updates.get() as usize % TRAIL_LEN] = Trail::mark(span);
+    true
+}
+
+fn load(page: &mut Editor<'_>, Image { front, back }: Image<'_>, id: PageId) -> bool {
+    let end = page.0.len() - TRAILER;
+    if front.len() < HEADER || front.len() + back.len() > end {
+        return false;
+    }
+    page.0.fill(0);
+    page.0[..front.len()].copy_from_slice(front);
+    page.0[end - back.len()..end].copy_from_slice(back);
+    page.header().seal.set(0);
+    verify(page.0, id)
+}
+
+#[inline]
+fn apply(page: &mut Editor<'_>, stamp: Stamp, change: Change<'_>) -> bool {
+    match change {
+        Change::Write { slot, key, kind, value } => {
+            set(page, slot.into(), key, &Version { stamp, kind, value })
+        }
+        Change::Set { slot, key, version } => set(page, slot.into(), key, &version),
+        Change::Cut { from, to } => {
+            let (node, slots) = (page.node(), usize::from(from)..usize::from(to));
+            // A branch keeps its first slot, which holds its low fence.
+            let valid = from <= to && slots.end <= node.len() && (node.is_leaf() || from > 0 || to == 0);
+            valid.then(|| page.remove(slots)).is_some()
+        }
+        Change::Purge { horizon, settled } => page.node().is_leaf() && purge(page, horizon, settled),
+        Change::Split { key, foster } => split(page, key, foster),
+        Change::Adopted => {
+            let node = page.node();
+            let fences = Fences { foster: None, ..node.fences() };
+            let mut fresh = NodeBuilder::new(page.0.len(), Shape { fences, ..Shape::of(node) });
+            fresh.copy(node, 0..node.len()).then(|| page.become_(&fresh)).is_some()
+        }
+        Change::Link { key, child } => link(page, key, child),
+        Change::Void { txn, .. } => {
+            page.header().void.set(txn.0);
+            true
+        }
+        Change::Format(_) | Change::Image(_) => false,
+    }
+}
+
+#[inline]
+fn set(page: &mut Editor<'_>, slot: usize, key: &[u8], version: &Version<'_>) -> bool {
+    let node = page.node();
+    if !node.is_leaf() || key.len() > MAX_KEY_LEN || !node.covers(key) {
+        return false;
+    }
+    let place = node.search(key);
+    if place.unwrap_or_else(|slot| slot) != slot || !node.fits_row(place, key, version.value.len()) {
+        return false;
+    }
+    if place.is_ok() {
+        page.replace_row(slot, version);
+    } else {
+        page.insert_row(slot, &key[node.prefix().len()..], version, version.value.len());
+        page.header().next_insert.set(slot as u16 + 1);
+    }
+    true
+}
+
+fn link(page: &mut Editor<'_>, key: &[u8], child: PageId) -> bool {
+    let node = page.node();
+    let valid = !node.is_leaf() && key.len() <= MAX_KEY_LEN && child != node.id() && node.covers(key);
+    match node.search(key) {
+        Err(slot) if valid && node.fits_child(key) => {
+            page.insert_child(slot, &key[node.prefix().len()..], child);
+            page.header().next_insert.set(slot as u16 + 1);
+            true
+        }
+        _ => false,
+    }
+}
+
+fn purge(page: &mut Editor<'_>, horizon: Lsn, settled: Lsn) -> bool {
+    let node = page.node();
+    let mut fresh = NodeBuilder::new(page.0.len(), Shape::of(node));
+    let fitted = (0..node.len()).all(|slot| {
+        let version = node.version(slot);
+        let first = version.stamp.txn.first_lsn();
+        (version.kind == CellKind::Ghost && first < horizon) || fresh.copy_one(node, slot, first < settled)
+    });
+    fitted.then(|| page.become_(&fresh)).is_some()
+}
+
+fn split(page: &mut Editor<'_>, key: &[u8], foster: PageId) -> bool {
+    let node = page.node();
+    if key.len() > MAX_KEY_LEN
+        || key <= node.low()
+        || !node.covers(key)
+        || [PageId::NONE, node.id()].contains(&foster)
+    {
+        return false;
+    }
+    let fences = Fences { low: node.low(), high: Some(key), foster: Some((foster, node.chain_high())) };
+    let mut fresh = NodeBuilder::new(page.0.len(), Shape { fences, ..Shape::of(node) });
+    fresh.copy(node, 0..node.lower_bound(key)).then(|| page.become_(&fresh)).is_some()
+}

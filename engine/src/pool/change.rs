@@ -1,0 +1,86 @@
+//! Logging a change and applying it, which is the only way that a page changes.
+
+use super::{Guard, Pool};
+use crate::Result;
+use crate::ids::{Lsn, Span};
+use crate::log::Claim;
+use crate::page::{Backup, Change, Image, Owner, PageRecord, Record, Undo, redo};
+
+/// One page's part of a system transaction.
+#[derive(Clone, Copy)]
+pub(crate) enum Step<'a> {
+    Change(Change<'a>),
+    Free,
+}
+
+impl Pool {
+    /// A transaction's change. `undo` picks what to log for its undo from the page as it is; without it
+    /// this is a compensation record.
+    #[inline]
+    pub(crate) fn update(
+        &self,
+        guard: &mut Guard<'_>,
+        owner: Owner,
+        change: Change<'_>,
+        undo: impl for<'g> FnOnce(&'g Guard<'_>) -> Option<Undo<'g>>,
+    ) -> Result<Lsn> {
+        let record = PageRecord { owner: Some(owner), ..self.record(guard, change) };
+        let undo = undo(guard);
+        let claim = if undo.is_some() { Claim::Ordinary } else { Claim::Reserved };
+        let [span] = self.log.append(&[Record::Page(PageRecord { undo, ..record })], claim)?;
+        self.apply(guard, span, &record);
+        Ok(span.lsn)
+    }
+
+    /// A system transaction (§5.1.5): redo only, atomic, and not forced.
+    pub(crate) fn system<const N: usize>(&self, steps: [(&mut Guard<'_>, Step<'_>); N]) -> Result<()> {
+        let records = steps.each_ref().map(|(guard, step)| match step {
+            Step::Change(change) => Record::Page(self.record(guard, *change)),
+            Step::Free => self.index.end_record(guard.page(), Backup::Free),
+        });
+        let allocates =
+            steps.iter().any(|(_, step)| matches!(step, Step::Free | Step::Change(Change::Format(_))));
+        let spans = match allocates {
+            true => self.index.append(&records, Claim::Ordinary)?,
+            false => self.log.append(&records, Claim::Ordinary)?,
+        };
+        for (((guard, _), record), span) in steps.into_iter().zip(&records).zip(spans) {
+            match record {
+                Record::Page(record) => self.apply(guard, span, record),
+                _ => self.release(guard),
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn record<'a>(&self, guard: &Guard<'_>, change: Change<'a>) -> PageRecord<'a> {
+        guard.frame.mark_dirty(self.log.end());
+        let prev = if matches!(change, Change::Format(_)) { Lsn::NONE } else { guard.node().lsn() };
+        PageRecord { page: guard.page(), prev, owner: None, undo: None, change }
+    }
+
+    #[inline]
+    fn apply(&self, guard: &mut Guard<'_>, span: Span, record: &PageRecord<'_>) {
+        let had_ghosts =
+            !matches!(record.change, Change::Format(_) | Change::Image(_)) && guard.node().ghosts() > 0;
+        assert!(redo(guard.bytes_mut(), span, record), "a change is checked before it is logged");
+        guard.publish();
+        let node = guard.node();
+        if node.ghosts() > 0 && !had_ghosts {
+            self.note_untidy(node.id(), span.lsn);
+        }
+        // An image now and then bounds the chain of a page that is never written.
+        if node.updates() as usize >= self.page_size / 20 {
+            self.log_image(guard);
+        }
+    }
+
+    #[cold]
+    fn log_image(&self, guard: &mut Guard<'_>) {
+        let image = guard.node().image();
+        let (front, back) = (image.front.to_vec(), image.back.to_vec());
+        // Where the log has no room, the next change tries again.
+        let _ = self.system([(guard, Step::Change(Change::Image(Image { front: &front, back: &back })))]);
+    }
+}

@@ -1,0 +1,284 @@
+//! Frames, and the only ways to their bytes: a latch or a pin.
+//!
+//! Invariants:
+//! - A frame's bytes are read under its latch, and written under its exclusive latch.
+//! - A pin is taken under the latch, and lets the arena's bytes be read without it. While there are pins, no
+//!   one writes the arena: a writer moves the page aside to the heap. So a pin never blocks anyone.
+
+use std::cell::UnsafeCell;
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::time::Duration;
+
+use mendb_blockdev::AlignedBuf;
+
+use super::arena::{Arena, prefetch};
+use super::latch::{Hold, Latch, Readers};
+use crate::ids::{Lsn, PageId};
+use crate::page::Node;
+use crate::{Error, Result};
+
+/// Used since the clock hand last passed.
+pub(super) const REFERENCED: u8 = 1;
+/// Latched by someone who may be waiting for the device; the bytes are not yet the page's.
+pub(super) const LOADING: u8 = 2;
+/// An image is on its way to the device.
+pub(super) const WRITING: u8 = 4;
+/// The page's place failed: write it even if unchanged, and proof-read it.
+pub(super) const REWRITE: u8 = 8;
+pub(super) const BACK_UP: u8 = 16;
+/// Made from its backup and chain, so doing that again cannot help.
+pub(super) const REBUILT: u8 = 32;
+const ASIDE: u8 = 64;
+
+/// Frames are set up this many at a time, so that a large cache opens at once.
+const CHUNK: usize = 1024;
+
+#[repr(align(64))]
+pub(super) struct Frame {
+    latch: Latch,
+    /// Changes only under the exclusive latch.
+    page: AtomicU64,
+    /// Zero if clean; else no unwritten change lies below this LSN.
+    pub dirty: AtomicU64,
+    pins: AtomicU32,
+    flags: AtomicU8,
+    aside: UnsafeCell<Option<Box<AlignedBuf>>>,
+}
+
+// SAFETY: `aside` is read only under the latch, and written only under the exclusive latch.
+unsafe impl Sync for Frame {}
+
+impl Frame {
+    fn new() -> Frame {
+        Frame {
+            latch: Latch::new(),
+            page: 0.into(),
+            dirty: 0.into(),
+            pins: 0.into(),
+            flags: 0.into(),
+            aside: None.into(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn page(&self) -> PageId {
+        PageId(self.page.load(Acquire))
+    }
+
+    #[inline]
+    pub(super) fn has(&self, flags: u8) -> bool {
+        self.flags.load(Acquire) & flags != 0
+    }
+
+    /// Gives the flags as they were.
+    pub(super) fn set(&self, flags: u8) -> u8 {
+        self.flags.fetch_or(flags, AcqRel)
+    }
+
+    pub(super) fn clear(&self, flags: u8) -> u8 {
+        self.flags.fetch_and(!flags, AcqRel)
+    }
+
+    pub(super) fn is_dirty(&self) -> bool {
+        self.dirty.load(SeqCst) != 0
+    }
+
+    #[inline]
+    pub(super) fn mark_dirty(&self, since: Lsn) {
+        let marked = self.dirty.load(Relaxed);
+        if marked == 0 || marked > since.0 {
+            let _ = self
+                .dirty
+                .fetch_update(SeqCst, SeqCst, |old| Some(if old == 0 { since.0 } else { old.min(since.0) }));
+        }
+    }
+}
+
+pub(super) struct Frames {
+    arena: Arena,
+    chunks: Box<[OnceLock<Box<[Frame; CHUNK]>>]>,
+    readers: Readers,
+    count: u32,
+    page_size: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Shared,
+    Exclusive,
+}
+
+impl Frames {
+    pub(super) fn new(count: u32, page_size: usize) -> Result<Frames> {
+        let arena =
+            Arena::new(count as usize * page_size).map_err(|error| Error::io("allocate the cache", error))?;
+        let chunks = (0..(count as usize).div_ceil(CHUNK)).map(|_| OnceLock::new()).collect();
+        Ok(Frames { arena, chunks, readers: Readers::new(64), count, page_size })
+    }
+
+    pub(super) fn count(&self) -> u32 {
+        self.count
+    }
+
+    #[inline]
+    pub(super) fn get(&self, index: u32) -> &Frame {
+        assert!(index < self.count, "a frame beyond the arena");
+        let new_chunk = || {
+            Box::<[Frame]>::from_iter((0..CHUNK).map(|_| Frame::new())).try_into().ok().expect("CHUNK frames")
+        };
+        &self.chunks[index as usize / CHUNK].get_or_init(new_chunk)[index as usize % CHUNK]
+    }
+
+    #[inline]
+    fn bytes(&self, index: u32) -> *mut u8 {
+        self.arena.at(index as usize * self.page_size)
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, index: u32, len: usize) {
+        prefetch(self.bytes(index), len);
+    }
+
+    /// Latches the frame if `wanted` holds under the latch. Gives up after about `patience`.
+    #[inline]
+    pub(super) fn latch(
+        &self,
+        index: u32,
+        mode: Mode,
+        patience: Duration,
+        wanted: impl Fn(&Frame) -> bool,
+    ) -> Option<Guard<'_>> {
+        let frame = self.get(index);
+        let hold = match mode {
+            Mode::Shared => frame.latch.read(&self.readers, patience).filter(|_| wanted(frame))?,
+            Mode::Exclusive => frame.latch.write(&self.readers, patience, || wanted(frame))?,
+        };
+        Some(Guard { frames: self, frame, index, hold })
+    }
+}
+
+/// A latched page.
+pub(crate) struct Guard<'a> {
+    frames: &'a Frames,
+    pub(super) frame: &'a Frame,
+    pub(super) index: u32,
+    hold: Hold<'a>,
+}
+
+impl<'a> Guard<'a> {
+    pub(crate) fn page(&self) -> PageId {
+        self.frame.page()
+    }
+
+    pub(crate) fn is_exclusive(&self) -> bool {
+        self.hold.is_exclusive()
+    }
+
+    #[inline]
+    pub(crate) fn node(&self) -> Node<'_> {
+        // SAFETY: we hold the latch, so no one writes `aside` or the bytes, and `bytes_mut` borrows us.
+        Node::new(match unsafe { &*self.frame.aside.get() } {
+            Some(aside) => aside,
+            // SAFETY: as above; `index` was checked against the arena's size, and the arena is initialised.
+            None => unsafe {
+                std::slice::from_raw_parts(self.frames.bytes(self.index), self.frames.page_size)
+            },
+        })
+    }
+
+    #[inline]
+    pub(super) fn bytes_mut(&mut self) -> &mut [u8] {
+        assert!(self.is_exclusive(), "a page is written only under its exclusive latch");
+        let (arena, len) = (self.frames.bytes(self.index), self.frames.page_size);
+        // SAFETY: the exclusive latch, and our own exclusive borrow, shut out every other use of `aside`.
+        let aside = unsafe { &mut *self.frame.aside.get() };
+        if self.frame.pins.load(Acquire) > 0 {
+            return aside.get_or_insert_with(|| {
+                let mut copy = Box::new(AlignedBuf::zeroed(len));
+                // SAFETY: pins only read the arena's bytes, and no one else holds the latch.
+                copy.copy_from_slice(unsafe { std::slice::from_raw_parts(arena, len) });
+                self.frame.set(ASIDE);
+                copy
+            });
+        }
+        // SAFETY: there is no pin, none can be taken while we hold the latch, and no one else holds it.
+        let bytes = unsafe { std::slice::from_raw_parts_mut(arena, len) };
+        if let Some(aside) = aside.take() {
+            bytes.copy_from_slice(&aside);
+            self.frame.clear(ASIDE);
+        }
+        bytes
+    }
+
+    /// Gives the frame to `page`, or to none.
+    pub(super) fn assign(&mut self, page: PageId) {
+        assert!(self.is_exclusive(), "a frame changes hands only under its exclusive latch");
+        self.frame.clear(!(ASIDE | WRITING));
+        self.frame.set(if page == PageId::NONE { 0 } else { LOADING });
+        self.frame.dirty.store(0, SeqCst);
+        self.frame.page.store(page.0, Release);
+        self.hold.leave_quiet(false);
+    }
+
+    /// Says that the bytes are the page's, as they now stand.
+    #[inline]
+    pub(super) fn publish(&mut self) {
+        self.hold.leave_quiet(!self.node().is_leaf());
+        if self.frame.has(LOADING) {
+            self.frame.clear(LOADING);
+        }
+    }
+
+    /// Trades the latch for the page as it is now, which then stays the same.
+    #[inline]
+    pub(crate) fn pin(self) -> Pinned<'a> {
+        if self.frame.has(ASIDE) {
+            return Pinned(Pin::Copy(self.node().bytes().into()));
+        }
+        self.frame.pins.fetch_add(1, Relaxed);
+        Pinned(Pin::Frame(self.frames, self.frame, self.index))
+    }
+}
+
+/// A page as it was at one moment. It holds up no one.
+pub(crate) struct Pinned<'a>(Pin<'a>);
+
+enum Pin<'a> {
+    Frame(&'a Frames, &'a Frame, u32),
+    Copy(Box<[u8]>),
+}
+
+impl Pinned<'_> {
+    #[inline]
+    pub(crate) fn node(&self) -> Node<'_> {
+        Node::new(match &self.0 {
+            // SAFETY: no one writes the arena's bytes of a frame that has a pin.
+            Pin::Frame(frames, _, index) => unsafe {
+                std::slice::from_raw_parts(frames.bytes(*index), frames.page_size)
+            },
+            Pin::Copy(bytes) => bytes,
+        })
+    }
+
+    /// For a reader of the whole page.
+    pub(crate) fn prefetch(&self) {
+        let bytes = self.node().bytes();
+        prefetch(bytes.as_ptr(), bytes.len().min(4096));
+    }
+}
+
+impl Drop for Pinned<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Pin::Frame(frames, frame, index) = self.0
+            && frame.pins.fetch_sub(1, Release) == 1
+            && frame.has(ASIDE)
+            && let Some(mut guard) = frames.latch(index, Mode::Exclusive, Duration::ZERO, |_| true)
+        {
+            // Moves the page back. Where the latch is busy, the next writer does.
+            guard.bytes_mut();
+        }
+    }
+}

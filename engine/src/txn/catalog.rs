@@ -1,0 +1,169 @@
+//! The catalog: a tree from each table's name to its root.
+//!
+//! Making a table is one system transaction, which allocates the root and writes the row. Dropping one is a
+//! user transaction, which deletes the row and leaves a note for the garbage collector.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+
+use super::large::table_note;
+use super::write::Context;
+use super::{Bounds, Reader, Room, Scan, TableState, Txn, Txns};
+use crate::btree::Seek;
+use crate::ids::{PageId, TreeId, TxnId};
+use crate::lost::LostRange;
+use crate::page::{CellKind, Change, NodeBuilder, Shape, Stamp, Version};
+use crate::pool::{Mode, Step};
+use crate::space::Need;
+use crate::{Error, MAX_TABLE_NAME_LEN, Result};
+
+type Handles = BTreeMap<TreeId, Weak<TableState>>;
+
+fn root_in(row: &[u8]) -> Option<TreeId> {
+    Some(TreeId(PageId(u64::from_le_bytes(row.try_into().ok()?))))
+        .filter(|tree| !TreeId::BUILT_IN.contains(tree))
+}
+
+impl Txns {
+    fn handle(&self, handles: &mut Handles, name: &str, tree: TreeId) -> Arc<TableState> {
+        handles.get(&tree).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let table = TableState::new(self.catalog.store, name, tree);
+            handles.insert(tree, Arc::downgrade(&table));
+            table
+        })
+    }
+
+    fn look_up(&self, handles: &mut Handles, name: &str) -> Result<Option<Arc<TableState>>> {
+        if !(1..=MAX_TABLE_NAME_LEN).contains(&name.len()) {
+            return Err(Error::InvalidTableName { len: name.len(), max: MAX_TABLE_NAME_LEN });
+        }
+        let root = self.with_view(|view| {
+            Ok(Reader::new(self, view)
+                .get(&self.catalog, name.as_bytes())?
+                .and_then(|row| root_in(row.bytes())))
+        })?;
+        Ok(root.map(|tree| self.handle(handles, name, tree)))
+    }
+
+    pub(crate) fn find_table(&self, name: &str) -> Result<Option<Arc<TableState>>> {
+        self.look_up(&mut self.tables.lock(), name)
+    }
+
+    /// Every table that `reader` sees, by name. `lost` is told of names that are lost.
+    pub(crate) fn list_tables(
+        &self,
+        reader: Reader<'_>,
+        mut lost: impl FnMut(Error) -> Result<()>,
+    ) -> Result<Vec<Arc<TableState>>> {
+        let (mut scan, mut tables) =
+            (Scan::new(reader, self.catalog.clone(), Bounds::default(), false), Vec::new());
+        loop {
+            match scan.advance() {
+                Ok(true) => {
+                    let (name, row) = scan.row();
+                    // Not a user's handle: the reader's view keeps the tree in being.
+                    tables.extend(root_in(row).map(|tree| {
+                        TableState::new(self.catalog.store, &String::from_utf8_lossy(name), tree)
+                    }));
+                }
+                Ok(false) => return Ok(tables),
+                Err(error @ Error::Lost { .. }) => lost(error)?,
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Whether the start of a range that was lost can be read now, or its table is gone.
+    pub(crate) fn is_readable(&self, range: &LostRange) -> bool {
+        self.with_view(|view| {
+            let reader = Reader::new(self, view);
+            let table =
+                match [&self.catalog, &self.garbage].into_iter().find(|table| table.name == range.table) {
+                    Some(table) => table.clone(),
+                    None => match reader.get(&self.catalog, range.table.as_bytes()) {
+                        Ok(row) => match row.and_then(|row| root_in(row.bytes())) {
+                            Some(tree) => TableState::new(self.catalog.store, &range.table, tree),
+                            None => return true,
+                        },
+                        Err(_) => return false,
+                    },
+                };
+            let bounds = Bounds { from: range.from.clone(), to: range.to.clone() };
+            Scan::new(reader, table, bounds, false).advance().is_ok()
+        })
+    }
+
+    /// The roots of all trees that hold pages, as `reader` sees them.
+    pub(crate) fn all_trees(&self, reader: Reader<'_>) -> Result<Vec<TreeId>> {
+        let tables = self.list_tables(reader, Err)?;
+        Ok(TreeId::BUILT_IN
+            .into_iter()
+            .chain(tables.iter().map(|table| table.tree))
+            .chain(self.dropped_trees(reader)?)
+            .collect())
+    }
+
+    pub(crate) fn open_table(&self, name: &str, room: &dyn Room) -> Result<Arc<TableState>> {
+        let handles = &mut *self.tables.lock();
+        if let Some(table) = self.look_up(handles, name)? {
+            return Ok(table);
+        }
+        match self.log.writable() {
+            Err(Error::ReadOnly) => return Err(Error::NoSuchTable { table: name.to_owned() }),
+            writable => writable?,
+        }
+        loop {
+            match self.try_create(name.as_bytes()) {
+                Ok(Some(tree)) => return self.log.flush().map(|()| self.handle(handles, name, tree)),
+                Ok(None) => {}
+                Err(Error::LogFull) => room.make_log_room()?,
+                Err(Error::Full) if room.make_page_room()? => {}
+                Err(error) => return Err(self.explain(error, &self.catalog)),
+            }
+        }
+    }
+
+    fn try_create(&self, key: &[u8]) -> Result<Option<TreeId>> {
+        let trees = &self.trees;
+        let mut leaf = trees.leaf(TreeId::CATALOG, Seek::At(key), Mode::Exclusive)?;
+        let place = leaf.node().search(key);
+        if !leaf.node().fits_row(place, key, size_of::<u64>()) {
+            return trees.make_room(leaf, key, self.horizon(), Need::Ordinary).map(|()| None);
+        }
+        let Some(mut new) = trees.try_new_page(Need::Ordinary) else {
+            drop(leaf);
+            return trees.prepare_page(Need::Ordinary).map(|()| None);
+        };
+        let tree = TreeId(new.frame.page());
+        let root = NodeBuilder::new(trees.pool.page_size, Shape::root(tree, 0));
+        let version =
+            Version { stamp: Stamp::default(), kind: CellKind::Inline, value: &tree.0.0.to_le_bytes() };
+        let row = Change::Set { slot: place.unwrap_or_else(|slot| slot) as u16, key, version };
+        trees.pool.system([
+            (&mut new.frame, Step::Change(Change::Format(root.node().image()))),
+            (&mut leaf, Step::Change(row)),
+        ])?;
+        Ok(Some(tree))
+    }
+
+    pub(crate) fn drop_table(&self, name: &str, room: &dyn Room) -> Result<bool> {
+        let handles = &mut *self.tables.lock();
+        let Some(table) = self.look_up(handles, name)? else { return Ok(false) };
+        self.with_view(|view| {
+            let (cx, mut txn) = (Context { txns: self, view, room }, Txn::default());
+            let dropped = txn.statement(cx, &self.catalog, |txn| {
+                txn.replace(cx, TreeId::CATALOG, name.as_bytes(), CellKind::Ghost, &[])?;
+                txn.write_row(cx, TreeId::GARBAGE, &table_note(table.tree), &[])
+            });
+            // From here on, no other transaction that used the table can commit.
+            dropped.map(|()| table.set_dropped_by(txn.id())).and_then(|()| txn.commit(cx, true)).inspect_err(
+                |_| {
+                    table.set_dropped_by(TxnId::NEVER);
+                    let _ = txn.rollback(self);
+                },
+            )
+        })?;
+        handles.remove(&table.tree);
+        Ok(true)
+    }
+}

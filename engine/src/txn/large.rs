@@ -1,0 +1,198 @@
+//! Values too large for their leaf.
+//!
+//! They lie in chunks in a tree of their own, so they are logged, undone, backed up and repaired like any
+//! row. Chunks never change. The transaction that replaces a large value leaves a note in the garbage tree,
+//! and the chunks go once no view can reach them.
+//!
+//! ```text
+//! in the leaf   | transaction | serial | length |
+//! chunk key     | table | transaction | serial | chunk number |
+//! garbage key   | table | transaction | serial |      or, for a dropped table,   | table |
+//! ```
+
+use zerocopy::big_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, Unaligned};
+
+use super::{Bounds, Reader, Scan, Txns};
+use crate::btree::{Ahead, Seek};
+use crate::ids::{PageId, TreeId, TxnId};
+use crate::page::{CellKind, Change, chunk_len};
+use crate::pool::{Mode, Step};
+use crate::{Error, MAX_VALUE_LEN, Result};
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, Unaligned)]
+#[repr(C)]
+pub(super) struct Reference {
+    txn: U64,
+    serial: U32,
+    len: U32,
+}
+
+#[derive(Clone, Copy, IntoBytes, Immutable, Unaligned)]
+#[repr(C)]
+pub(super) struct ChunkKey {
+    tree: U64,
+    txn: U64,
+    serial: U32,
+    number: U32,
+}
+
+impl Reference {
+    pub(super) fn new(txn: TxnId, serial: u32, len: usize) -> Reference {
+        Reference { txn: txn.0.into(), serial: serial.into(), len: (len as u32).into() }
+    }
+
+    pub(super) fn read(bytes: &[u8]) -> Option<Reference> {
+        Reference::read_from_bytes(bytes)
+            .ok()
+            .filter(|reference| reference.len.get() as usize <= MAX_VALUE_LEN)
+    }
+
+    pub(super) fn chunk(&self, tree: TreeId, number: usize) -> ChunkKey {
+        ChunkKey { tree: tree.0.0.into(), txn: self.txn, serial: self.serial, number: (number as u32).into() }
+    }
+}
+
+impl ChunkKey {
+    /// What the keys of one value's chunks share.
+    pub(super) fn of_value(&self) -> &[u8] {
+        &self.as_bytes()[..size_of::<ChunkKey>() - size_of::<U32>()]
+    }
+}
+
+pub(super) fn table_note(tree: TreeId) -> [u8; 8] {
+    tree.0.0.to_be_bytes()
+}
+
+fn noted_table(note: &[u8]) -> Option<TreeId> {
+    note.try_into().ok().map(|bytes| TreeId(PageId(u64::from_be_bytes(bytes))))
+}
+
+impl Txns {
+    pub(super) fn chunk_len(&self) -> usize {
+        chunk_len(self.trees.pool.page_size, size_of::<ChunkKey>())
+    }
+
+    /// The value of `key`, given what its leaf holds.
+    pub(crate) fn read_large(&self, tree: TreeId, key: &[u8], reference: &[u8]) -> Result<Vec<u8>> {
+        let mut value = Vec::new();
+        self.visit_large(tree, key, reference, |_, chunk, left| {
+            value.reserve_exact(left);
+            value.extend_from_slice(chunk);
+        })?;
+        Ok(value)
+    }
+
+    /// Shows `visit` each chunk, with its page and the bytes from there to the value's end.
+    pub(crate) fn visit_large(
+        &self,
+        tree: TreeId,
+        key: &[u8],
+        reference: &[u8],
+        mut visit: impl FnMut(PageId, &[u8], usize),
+    ) -> Result<()> {
+        let lost = |page, expected_lsn, found_lsn| {
+            let Bounds { from, to } = Bounds::key(key);
+            Error::Lost { table: String::new(), from, to, page, expected_lsn, found_lsn }
+        };
+        let reference = Reference::read(reference).ok_or_else(|| lost(0, 0, None))?;
+        let (mut left, mut number) = (reference.len.get() as usize, 0);
+        while left > 0 {
+            let ahead = Ahead::Right((left / self.trees.pool.page_size + 1).min(self.trees.pool.batch() / 2));
+            let first = reference.chunk(tree, number);
+            let leaf = match self.trees.descend(
+                TreeId::CHUNKS,
+                Seek::At(first.as_bytes()),
+                Mode::Shared,
+                ahead,
+                |_| {},
+            ) {
+                Err(Error::Lost { page, expected_lsn, found_lsn, .. }) => {
+                    return Err(lost(page, expected_lsn, found_lsn));
+                }
+                leaf => leaf?.pin(),
+            };
+            let (node, before) = (leaf.node(), number);
+            for slot in node.lower_bound(first.as_bytes())..node.len() {
+                let chunk = node.version(slot).value;
+                if left == 0
+                    || !node.key_is(slot, reference.chunk(tree, number).as_bytes())
+                    || chunk.len() != left.min(self.chunk_len())
+                {
+                    break;
+                }
+                visit(node.id(), chunk, left);
+                (left, number) = (left - chunk.len(), number + 1);
+            }
+            if number == before {
+                return Err(lost(node.id().0, 0, None));
+            }
+        }
+        Ok(())
+    }
+
+    /// The roots of dropped tables whose pages have yet to be given back.
+    pub(super) fn dropped_trees(&self, reader: Reader<'_>) -> Result<Vec<TreeId>> {
+        let (mut scan, mut trees) =
+            (Scan::new(reader, self.garbage.clone(), Bounds::default(), false), Vec::new());
+        while scan.advance()? {
+            trees.extend(noted_table(scan.row().0));
+        }
+        Ok(trees)
+    }
+
+    /// Gives back the pages of garbage that no one can reach, until it has cut about `budget` leaves. True if
+    /// there may be more. For one thread at a time.
+    pub(crate) fn collect_garbage(&self, mut budget: usize) -> Result<bool> {
+        let (horizon, trees) = (self.horizon(), &self.trees);
+        // A loser may have written to a table after it was dropped.
+        let tables_too = self.losers().is_empty();
+        let mut rest = Some(Vec::new());
+        while let Some(from) = rest {
+            let leaf = trees.leaf_or_blank(TreeId::GARBAGE, &from, Ahead::Right(0))?;
+            let node = leaf.node();
+            let ripe = |slot: &usize| {
+                node.version(*slot).kind != CellKind::Ghost
+                    && node.version(*slot).stamp.txn.first_lsn() < horizon.seen
+            };
+            let notes: Vec<Vec<u8>> =
+                (node.lower_bound(&from)..node.len()).filter(ripe).map(|slot| node.key(slot)).collect();
+            rest = node.high().map(Vec::from);
+            drop(leaf);
+            for note in notes.iter().filter(|note| tables_too || noted_table(note).is_none()) {
+                let Bounds { from, to } = Bounds::prefix(note);
+                let table = noted_table(note).filter(|tree| !TreeId::BUILT_IN.contains(tree));
+                let done = trees.purge(TreeId::CHUNKS, &from, to.as_deref(), horizon, &mut budget)?
+                    && table.map_or(Ok(true), |tree| trees.purge(tree, &[], None, horizon, &mut budget))?;
+                if !done {
+                    return Ok(true);
+                }
+                self.strike_note(note, table)?;
+            }
+        }
+        Ok(false)
+    }
+
+    /// Removes a note, and with it the root of the table that it names.
+    fn strike_note(&self, note: &[u8], table: Option<TreeId>) -> Result<()> {
+        let pool = &self.trees.pool;
+        loop {
+            let mut leaf = self.trees.leaf_or_blank(TreeId::GARBAGE, note, Ahead::Right(0))?;
+            let Ok(slot) = leaf.node().search(note) else { return Ok(()) };
+            let cut = Step::Change(Change::Cut { from: slot as u16, to: slot as u16 + 1 });
+            pool.note_untidy(leaf.page(), leaf.node().lsn());
+            let Some(tree) = table.filter(|tree| tree.0 != leaf.page()) else {
+                return pool.system([(&mut leaf, cut)]);
+            };
+            match pool.fix(tree.0, Mode::Exclusive) {
+                Some(mut root) if root.node().is_leaf() => {
+                    return pool.system([(&mut leaf, cut), (&mut root, Step::Free)]);
+                }
+                // Something kept its last pages from merging; the next round tries again.
+                Some(_) => return Ok(()),
+                None => drop(leaf),
+            }
+            drop(self.trees.leaf_or_blank(tree, &[], Ahead::Right(0))?);
+        }
+    }
+}
