@@ -28,6 +28,8 @@ pub(super) struct Labels {
     current: Label,
     /// Which copies are known to be the current label.
     good: [bool; 4],
+    /// Which are known to be damaged. One that a crash left behind is neither.
+    damaged: [bool; 4],
 }
 
 /// What one of the four places holds.
@@ -64,12 +66,8 @@ fn read_copy(backend: &dyn Backend, slot: usize) -> Result<Copy, Error> {
 }
 
 impl Volume {
-    fn new(
-        backend: Arc<dyn Backend>,
-        current: Label,
-        good: [bool; 4],
-        (geometry, remap): (Geometry, Remap),
-    ) -> Volume {
+    fn new(backend: Arc<dyn Backend>, labels: Labels, (geometry, remap): (Geometry, Remap)) -> Volume {
+        let current = &labels.current;
         Volume {
             backend,
             id: current.id,
@@ -81,7 +79,7 @@ impl Volume {
             has_failed: false.into(),
             changes: 0.into(),
             saved_changes: 0.into(),
-            labels: Labels { current, good }.into(),
+            labels: labels.into(),
             flushing: Default::default(),
             flush_failed: false.into(),
             out_of_spares: false.into(),
@@ -122,17 +120,19 @@ impl Volume {
             return Err(Error::errno("erase the old labels", errno));
         }
 
-        // Spread out, so that one bad window does not take them all. The layer above may count on zones
+        // Spread out, so that one bad window does not take them all, and off the middle, which in a small
+        // volume is too near both sides of the first zones. The layer above may count on zones
         // with even numbers, and on zone 1.
         let spares = (zones / 1000).clamp(1, 64);
-        let spare_zones = (0..spares).map(|i| (zones / spares * i + zones / spares / 2) | 1).collect();
+        let spare_zones = (0..spares).map(|i| (zones / spares * i + zones / spares * 2 / 5) | 1).collect();
         let id = options.id.unwrap_or_else(random_id);
         let (grows, remap) =
             (!is_device && options.size.is_none(), Saved { spare_zones, ..Saved::default() });
         let label =
             Label { id, sequence: 0, features: 0, size, grows, bands: vec![zones], remap, root: Vec::new() };
         let loaded = label.load().expect("a new label makes sense");
-        let volume = Volume::new(backend, label, [false; 4], loaded);
+        let volume =
+            Volume::new(backend, Labels { current: label, good: [false; 4], damaged: [false; 4] }, loaded);
         volume.flush_device()?;
         Ok(volume)
     }
@@ -172,7 +172,12 @@ impl Volume {
             return Err(Error::Truncated { size: backend.size(), expected: newest.size });
         }
         let good = std::array::from_fn(|slot| matches!(&copies[slot], Copy::Valid(label) if label == newest));
-        Ok((Volume::new(backend, newest.clone(), good, loaded), newest.root.clone()))
+        let damaged = copies.iter().map(|copy| !matches!(copy, Copy::Valid(label) if label.id == newest.id));
+        let damaged = Vec::from_iter(damaged).try_into().expect("four copies");
+        Ok((
+            Volume::new(backend, Labels { current: newest.clone(), good, damaged }, loaded),
+            newest.root.clone(),
+        ))
     }
 
     /// Replaces the bytes that the layer above keeps in the label. On return they are in two distant copies at
@@ -184,16 +189,21 @@ impl Volume {
         self.write_label(&mut self.labels.lock(), |label| label.root = root.into())
     }
 
-    /// The offsets of the copies that are not the current label. [`set_root`](Self::set_root) mends them.
-    pub fn bad_label_offsets(&self) -> Vec<u64> {
+    /// Reads the label's copies, and takes each that is not the current label for damaged.
+    pub fn verify_labels(&self) {
         let labels = &mut *self.labels.lock();
         labels.good = std::array::from_fn(
             |slot| matches!(read_copy(&*self.backend, slot), Ok(Copy::Valid(label)) if label == labels.current),
         );
+        labels.damaged = labels.good.map(|good| !good);
+    }
+
+    /// The offsets of the copies that are known to be damaged. [`set_root`](Self::set_root) mends them.
+    pub fn damaged_labels(&self) -> Vec<u64> {
         LABEL_OFFSETS
             .into_iter()
-            .zip(labels.good)
-            .filter(|(_, good)| !good)
+            .zip(self.labels.lock().damaged)
+            .filter(|(_, damaged)| *damaged)
             .map(|(offset, _)| offset)
             .collect()
     }
@@ -294,6 +304,7 @@ impl Volume {
             for slot in round {
                 labels.good[*slot] =
                     matches!(read_copy(&*self.backend, *slot)?, Copy::Valid(read) if read == label);
+                labels.damaged[*slot] = !labels.good[*slot];
                 held += usize::from(labels.good[*slot]);
             }
         }

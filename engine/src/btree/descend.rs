@@ -131,6 +131,33 @@ impl Trees {
         }
     }
 
+    /// A key that leads to `page`, and its tree. `None` if the page is gone, or was cut off beneath a lost
+    /// branch of a tree that is gone.
+    pub(super) fn way_to(&self, page: PageId) -> Result<Option<(TreeId, Vec<u8>)>> {
+        let way = self.pool.read(page)?.map(|guard| (guard.node().tree(), guard.node().low().to_vec()));
+        let Some((tree, key)) = way else { return Ok(None) };
+        Ok(self.pool.read(tree.0)?.filter(|root| root.node().tree() == tree).map(|_| (tree, key)))
+    }
+
+    /// Checks the fences of `page`, by a descent through it.
+    pub(crate) fn vouch(&self, page: PageId) -> Result<()> {
+        let Some((tree, key)) = self.way_to(page)? else { return Ok(()) };
+        let mut reached = false;
+        let descent = self.descend(tree, Seek::At(&key), Mode::Shared, Ahead::Right(0), |node| {
+            reached |= node.id() == page
+        });
+        match descent.map(drop) {
+            // Its own low fence leads elsewhere.
+            Ok(())
+                if !reached && self.pool.index.entry(page)?.floor.is_some() && self.pool.distrust(page) =>
+            {
+                self.pool.load(&[page]).map(drop)
+            }
+            Ok(()) | Err(Error::Lost { .. }) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
     /// The first page on the way to `key` that is not in the cache.
     pub(crate) fn first_absent(&self, tree: TreeId, key: &[u8]) -> Option<PageId> {
         match self.try_descend(tree, Seek::At(key), Mode::Shared, &mut |_| {}) {

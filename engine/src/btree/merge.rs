@@ -17,13 +17,7 @@ pub(super) enum Toward {
 impl Trees {
     /// Removes what no one needs from the leaf `page`, and merges it if little is left.
     pub(crate) fn tidy(&self, page: PageId, horizon: Horizon) -> Result<()> {
-        let Some(guard) = self.pool.read(page)? else { return Ok(()) };
-        let (tree, key) = (guard.node().tree(), guard.node().low().to_vec());
-        drop(guard);
-        // The page may be cut off beneath a lost branch, and its tree long gone.
-        if self.pool.read(tree.0)?.is_none_or(|root| root.node().tree() != tree) {
-            return Ok(());
-        }
+        let Some((tree, key)) = self.way_to(page)? else { return Ok(()) };
         let mut leaf = self.leaf(tree, Seek::At(&key), Mode::Exclusive)?;
         if leaf.node().has_waste(horizon.seen, horizon.settled) {
             let purge = Change::Purge { horizon: horizon.seen, settled: horizon.settled };

@@ -6,7 +6,7 @@ use super::Db;
 use crate::event::named;
 use crate::ids::PageId;
 use crate::page::Change;
-use crate::pool::{Backups, Mode, Step};
+use crate::pool::{Mode, Step};
 use crate::txn::Room;
 use crate::{Error, Result};
 
@@ -50,13 +50,13 @@ impl Db {
         store.log.writable()?;
         for _ in 0..8 {
             pool.read(id)?.ok_or(Error::NoSuchPage { page })?;
-            pool.settle(vec![id], Backups::DUE)?;
+            pool.settle(vec![id])?;
             let older = self.raw(id)?;
             if matches!(fault, Fault::Torn | Fault::LostWrite) {
                 // A change that changes nothing, so that there is a write to tear or lose.
                 let touch = Step::Change(Change::Cut { from: 0, to: 0 });
                 match pool.fix(id, Mode::Exclusive).map(|mut guard| pool.system([(&mut guard, touch)])) {
-                    Some(Ok(())) => pool.settle(vec![id], Backups::DUE)?,
+                    Some(Ok(())) => pool.settle(vec![id])?,
                     Some(Err(Error::LogFull)) => store.make_log_room()?,
                     Some(Err(error)) => return Err(error),
                     None => continue,

@@ -44,7 +44,7 @@ pub fn reclaim(db: &Db) -> Result<()> {
 /// Writes one page, if it has changed, and takes it out of the cache.
 pub fn evict(db: &Db, page: u64) -> Result<bool> {
     let pool = &db.store().pool;
-    pool.settle(vec![PageId(page)], crate::pool::Backups::DUE)?;
+    pool.settle(vec![PageId(page)])?;
     Ok(pool.evict(PageId(page)))
 }
 

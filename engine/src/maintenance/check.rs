@@ -49,7 +49,8 @@ impl Store {
         let (_work, _frozen) = (self.work.lock(), self.txns.trees.freeze());
         let mut check =
             Check { store: self, report: CheckReport::default(), claims: BTreeMap::new(), doubts: false };
-        for offset in self.volume.bad_label_offsets() {
+        self.volume.verify_labels();
+        for offset in self.volume.damaged_labels() {
             check.note(Structure::Label, None, offset, ProblemKind::Damaged, None);
         }
         let mut from = 0;

@@ -10,7 +10,7 @@ use super::root::Root;
 use super::{Store, Work};
 use crate::Result;
 use crate::event::Structure;
-use crate::ids::Lsn;
+use crate::ids::{Lsn, PageId};
 use crate::layout::SEGMENT;
 use crate::pool::Backups;
 use crate::recovery::Mended;
@@ -25,10 +25,16 @@ impl Store {
     /// Makes `root` the label. After a failure either label may be the current one, so writes stop.
     pub(super) fn publish(&self, label: &mut Root, mut root: Root) -> Result<()> {
         root.log.catch_up(&self.log);
+        let damaged = self.volume.damaged_labels();
         self.log.guard(self.volume.set_root(&root.encode())).inspect_err(|error| self.log.halt(error))?;
         self.log.install(root.log.segments.clone());
         *label = root;
         self.size_log();
+        let still_damaged = self.volume.damaged_labels();
+        damaged
+            .into_iter()
+            .filter(|offset| !still_damaged.contains(offset))
+            .for_each(|offset| self.index.repairs.report_label(offset));
         Ok(())
     }
 
@@ -39,7 +45,11 @@ impl Store {
     }
 
     pub(super) fn write_dirty(&self) -> Result<()> {
-        self.pool.settle(self.pool.dirty_pages(), Backups::DUE)
+        self.pool.settle(self.pool.dirty_pages())
+    }
+
+    pub(super) fn back_up(&self, pages: Vec<PageId>, backups: Backups) -> Result<()> {
+        self.pool.back_up(pages, backups, &|page| self.txns.trees.vouch(page))
     }
 
     pub(super) fn has_unsaved(&self) -> bool {
@@ -59,9 +69,9 @@ impl Store {
     fn run_checkpoint(&self, work: &Work, cut: Option<Lsn>) -> Result<()> {
         let (begin, ledger) = self.log.cut();
         let backups = cut.map_or(Backups::DUE, Backups::Below);
-        self.pool.settle(self.pool.dirty_pages(), backups)?;
+        self.back_up(self.pool.dirty_pages(), backups)?;
         if let Some(cut) = cut {
-            self.pool.settle(self.index.pages_below(cut)?, backups)?;
+            self.back_up(self.index.pages_below(cut)?, backups)?;
         }
         // Read before the flush, so that every transaction below it has its end in the durable log.
         let horizon = self.txns.horizon().seen;

@@ -189,8 +189,10 @@ impl Room for Store {
         let before = self.space.free_pages();
         let work = &mut *self.work.lock();
         self.txns.losers().into_iter().try_for_each(|loser| self.txns.undo_all(loser))?;
-        while self.clean_up(work)? {}
-        if self.log.zone_count() > self.log_target()
+        // Only as much as it takes, since the writer who asks holds the log meanwhile.
+        while self.space.free_pages() <= before && self.clean_up(work, 16)? {}
+        if self.space.free_pages() <= before
+            && self.log.zone_count() > self.log_target()
             && let Some(cut) = self.reclaimable(0, 1)
         {
             self.checkpoint(work, Some(cut))?;

@@ -77,13 +77,13 @@ impl Store {
         if let Some(loser) = self.txns.losers().first() {
             return self.txns.undo_some(*loser, 1024).map(|()| true);
         }
-        Ok(self.clean_up(work)? | self.scrub_step(work)?)
+        Ok(self.clean_up(work, CLEANUP_STEP)? | self.scrub_step(work)?)
     }
 
     /// Gives back pages of deleted rows, old large values and dropped tables. False if there were none.
-    fn clean_up(&self, work: &mut Work) -> Result<bool> {
+    fn clean_up(&self, work: &mut Work, leaves: usize) -> Result<bool> {
         let horizon = self.txns.horizon();
-        let untidy = self.pool.take_untidy(horizon.seen, CLEANUP_STEP);
+        let untidy = self.pool.take_untidy(horizon.seen, leaves);
         let mut tidied = 0;
         let mut clean = || {
             for page in &untidy {
@@ -92,7 +92,7 @@ impl Store {
                     Err(error) => return Err(error),
                 }
             }
-            self.txns.collect_garbage(CLEANUP_STEP)
+            self.txns.collect_garbage(leaves)
         };
         let result = clean();
         untidy[tidied..].iter().for_each(|page| self.pool.note_untidy(*page, horizon.seen));
@@ -111,7 +111,7 @@ impl Store {
         // Damage may keep a loser from being undone, which is no reason to leave the rest unwritten.
         let undone = self.txns.losers().into_iter().try_for_each(|loser| self.txns.undo_all(loser));
         let cleaned = (|| {
-            while self.clean_up(work)? {}
+            while self.clean_up(work, CLEANUP_STEP)? {}
             self.mend_log()
         })();
         self.checkpoint_if_due(work)?;

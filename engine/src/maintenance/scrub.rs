@@ -123,16 +123,12 @@ impl Store {
 
     fn scrub_labels(&self) -> Result<()> {
         let mut label = self.root.lock();
-        let bad = self.volume.bad_label_offsets();
-        if !bad.is_empty() {
-            let root = label.clone();
-            self.publish(&mut label, root)?;
-            let still_bad = self.volume.bad_label_offsets();
-            bad.into_iter()
-                .filter(|offset| !still_bad.contains(offset))
-                .for_each(|offset| self.index.repairs.report_label(offset));
+        self.volume.verify_labels();
+        if self.volume.damaged_labels().is_empty() {
+            return Ok(());
         }
-        Ok(())
+        let root = label.clone();
+        self.publish(&mut label, root)
     }
 
     /// The caller holds the right to do maintenance.
@@ -159,7 +155,7 @@ impl Store {
             Ok(())
         })?;
         self.pool.write_repaired()?;
-        self.pool.settle(unprotected, Backups::All)
+        self.back_up(unprotected, Backups::All)
     }
 
     /// True if the page needs a new backup.

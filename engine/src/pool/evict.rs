@@ -40,10 +40,12 @@ impl Pool {
                 return Some(self.vacate(guard));
             } else {
                 dirty += 1;
-                match dirty {
-                    CROWDED => self.work.raise(),
-                    BLOCKED => break,
-                    _ => {}
+                if dirty == CROWDED {
+                    self.work.raise();
+                }
+                // Going on would take the few clean pages over and over, the root among them.
+                if dirty >= BLOCKED.min(count / 8) {
+                    break;
                 }
             }
         }

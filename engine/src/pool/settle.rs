@@ -8,6 +8,8 @@ use crate::Result;
 use crate::ids::PageId;
 use crate::page::Backup;
 
+type Vouch<'a> = &'a dyn Fn(PageId) -> Result<()>;
+
 impl Pool {
     /// The pages with changes whose write is not recorded, in device order.
     pub(crate) fn dirty_pages(&self) -> Vec<PageId> {
@@ -32,7 +34,7 @@ impl Pool {
         let mut pages = std::mem::take(&mut *self.repaired.lock());
         pages.sort_unstable();
         pages.dedup();
-        self.settle(pages, Backups::DUE)
+        self.settle(pages)
     }
 
     /// Keeps every page in its place and slot as it is, while `look` runs.
@@ -43,13 +45,19 @@ impl Pool {
 
     /// Writes each of `pages`, which ascend, as it is now or later, and takes the backups that are due. A page
     /// that cannot be rebuilt is given up.
-    pub(crate) fn settle(&self, pages: Vec<PageId>, backups: Backups) -> Result<()> {
+    pub(crate) fn settle(&self, pages: Vec<PageId>) -> Result<()> {
+        self.back_up(pages, Backups::DUE, &|_| Ok(()))
+    }
+
+    /// Like [`settle`](Self::settle), with further backups. `vouch` checks each unchanged page first, which
+    /// no descent may have seen since it was read.
+    pub(crate) fn back_up(&self, pages: Vec<PageId>, backups: Backups, vouch: Vouch<'_>) -> Result<()> {
         let (mut now, mut later) = self.ration(pages, true);
         let mut result = Ok(());
         while !now.is_empty() || !later.is_empty() {
             for pages in now.chunks(self.batch()) {
                 // One page that cannot be written must not keep the others from the device.
-                match self.settle_batch(pages, backups) {
+                match self.settle_batch(pages, backups, vouch) {
                     Ok(undone) => later.extend(undone),
                     Err(error) => result = self.log.writable().map(|()| Err(error))?,
                 }
@@ -88,7 +96,7 @@ impl Pool {
     }
 
     /// Gives the pages to come back to.
-    fn settle_batch(&self, pages: &[PageId], backups: Backups) -> Result<Vec<PageId>> {
+    fn settle_batch(&self, pages: &[PageId], backups: Backups, vouch: Vouch<'_>) -> Result<Vec<PageId>> {
         let absent =
             self.still_due(pages.iter().copied().filter(|page| !self.is_resident(*page)), backups)?;
         if !absent.is_empty() {
@@ -97,8 +105,9 @@ impl Pool {
         for &page in absent.iter().filter(|page| !self.is_resident(**page)) {
             self.give_up(page)?;
         }
-        // The log is forced here, and not while the outbox is held.
-        self.log.flush()?;
+        let unchanged =
+            |page: &&PageId| self.table.get(**page).is_some_and(|at| !self.frames.get(at).is_dirty());
+        pages.iter().filter(unchanged).try_for_each(|page| vouch(*page))?;
         let undone = self.write_batch(&mut self.outbox.lock(), pages, backups)?;
         let mut again = self.still_due(undone.absent.into_iter(), backups)?;
         again.extend(undone.crowded);

@@ -1,0 +1,211 @@
+//! Seals, labels and remapping, on the simulator.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use mendb_blockdev::sim::Simulator;
+use mendb_blockdev::{
+    Address, AlignedBuf, BLOCK, Error, Fault, FormatOptions, PageRead, PageWrite, Side, Volume, WINDOW,
+    ZONE_BYTES,
+};
+
+const MIB: u64 = 1 << 20;
+
+fn format(device: &Arc<Simulator>) -> Volume {
+    let volume =
+        Volume::format(device.clone(), &FormatOptions { force: true, ..FormatOptions::default() }).unwrap();
+    volume.set_root(b"first").unwrap();
+    volume
+}
+
+fn small() -> (Arc<Simulator>, Volume) {
+    let device = Simulator::new(1, 64 * MIB);
+    (device.clone(), format(&device))
+}
+
+fn a(block: u64) -> Address {
+    Address { side: Side::A, block }
+}
+
+fn write(volume: &Volume, at: Address, blocks: usize, fill: u8) -> Result<(), Error> {
+    let mut page = AlignedBuf::zeroed(blocks * BLOCK);
+    page.fill(fill);
+    volume.write_proved(&mut [PageWrite::new(at, &mut page)])
+}
+
+fn read(volume: &Volume, at: Address, blocks: usize) -> Result<u8, Fault> {
+    let mut page = AlignedBuf::zeroed(blocks * BLOCK);
+    let mut read = [PageRead::new(at, &mut page)];
+    volume.read(&mut read);
+    read[0].fault.map_or(Ok(page[100]), Err)
+}
+
+#[test]
+fn zeroes_a_misplaced_page_and_an_earlier_volumes_page_all_fail() {
+    let (device, volume) = small();
+    let b = Address { side: Side::B, block: 5 };
+    write(&volume, a(5), 1, 7).unwrap();
+    assert_eq!((read(&volume, a(5), 1), read(&volume, a(6), 1)), (Ok(7), Err(Fault::Zeroed)));
+    for elsewhere in [a(6), b] {
+        device.poke(volume.offset_of(elsewhere), &device.peek(volume.offset_of(a(5)), BLOCK));
+        assert_eq!(read(&volume, elsewhere, 1), Err(Fault::Checksum));
+    }
+    assert_eq!(read(&format(&device), a(5), 1), Err(Fault::Checksum));
+}
+
+#[test]
+fn halves_never_overlap_and_sides_stay_a_window_apart_as_a_file_grows() {
+    let device = Simulator::file(1);
+    let volume = format(&device);
+    (0..20).for_each(|_| volume.grow().unwrap());
+    let (volume, _) = Volume::open(device).unwrap();
+    let mut used = volume.label_offsets();
+    for zone in 0..u64::from(volume.zones()) {
+        let [a, b] = Side::BOTH.map(|side| volume.offset_of(Address { side, block: zone * 256 }));
+        assert!(b - a >= WINDOW + ZONE_BYTES);
+        used.extend([a, b]);
+    }
+    used.sort_unstable();
+    assert_eq!(used, (0..volume.size()).step_by(MIB as usize).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_cut_at_any_io_of_a_label_update_and_any_bad_window_leave_a_label() {
+    let (base, _) = small();
+    for (seed, io) in (0..8).flat_map(|seed| (0..12).map(move |io| (seed, io))) {
+        let device = base.fork(seed);
+        let (volume, _) = Volume::open(device.clone()).unwrap();
+        device.cut_power_after(io);
+        let acknowledged = volume.set_root(&[2; 9000]).is_ok();
+        device.restart();
+        for offset in volume.label_offsets() {
+            let damaged = device.fork(0);
+            damaged.fail_reads(offset..offset + WINDOW);
+            let root = Volume::open(damaged).unwrap().1;
+            assert!(root == [2; 9000] || (!acknowledged && root == b"first"));
+        }
+    }
+}
+
+#[test]
+fn a_stale_label_or_one_of_an_earlier_volume_is_outvoted_and_mended() {
+    let (device, earlier) = small();
+    (0..5).for_each(|_| earlier.set_root(b"earlier").unwrap());
+    let foreign = device.peek(0, BLOCK);
+    let volume = format(&device);
+    let stale = device.peek(0, BLOCK);
+    volume.set_root(b"second").unwrap();
+    for label in [foreign, stale] {
+        device.poke(0, &label);
+        let (volume, root) = Volume::open(device.clone()).unwrap();
+        volume.verify_labels();
+        assert_eq!((&root[..], volume.damaged_labels()), (&b"second"[..], vec![0]));
+        volume.set_root(&root).unwrap();
+        volume.verify_labels();
+        assert!(volume.damaged_labels().is_empty());
+    }
+}
+
+#[test]
+fn an_unknown_feature_is_refused() {
+    let (device, volume) = small();
+    for offset in volume.label_offsets() {
+        let mut label = device.peek(offset, BLOCK);
+        label[16] = 4;
+        let crc = crc32fast::hash(&label[16..u32::from_le_bytes(label[24..28].try_into().unwrap()) as usize]);
+        label[12..16].copy_from_slice(&crc.to_le_bytes());
+        device.poke(offset, &label);
+    }
+    assert!(matches!(Volume::open(device), Err(Error::UnknownFeatures { flags: 4 })));
+}
+
+#[test]
+fn an_error_or_a_dropped_write_moves_just_the_bad_block_and_survives_any_cut() {
+    for (dropped, io) in [false, true].into_iter().flat_map(|dropped| (0..40).map(move |io| (dropped, io))) {
+        let (device, volume) = small();
+        let bad = volume.offset_of(a(9));
+        if dropped {
+            device.drop_writes(bad..bad + 1)
+        } else {
+            device.fail_writes(bad..bad + 1)
+        }
+        device.cut_power_after(io);
+        let acknowledged = write(&volume, a(8), 4, 7).is_ok();
+        assert!(acknowledged || io < 39);
+        device.restart();
+        let (volume, _) = Volume::open(device).unwrap();
+        if acknowledged {
+            assert_eq!(read(&volume, a(8), 4), Ok(7));
+            assert_eq!(volume.retired(), std::slice::from_ref(&(bad..bad + BLOCK as u64)));
+        }
+    }
+}
+
+#[test]
+fn only_a_second_failure_retires_a_block_also_across_a_reopen() {
+    let (device, mut volume) = small();
+    for retired in [0, 1] {
+        // Two readers may both see the same failure.
+        (0..2).for_each(|_| volume.note_failure(a(3), BLOCK, Fault::Checksum));
+        write(&volume, a(3), 1, 7).and(volume.set_root(b"")).unwrap();
+        volume = Volume::open(device.clone()).unwrap().0;
+        assert_eq!((volume.stats().retired_blocks, read(&volume, a(3), 1)), (retired, Ok(7)));
+    }
+}
+
+#[test]
+fn a_bad_window_moves_to_given_zones_in_runs_and_keeps_its_distance() {
+    let device = Simulator::new(1, 256 * MIB);
+    let volume = format(&device);
+    device.fail_writes(MIB..17 * MIB);
+    assert!(matches!(
+        (0..4096).step_by(16).try_for_each(|block| write(&volume, a(block), 16, 7)),
+        Err(Error::NoSpares { .. })
+    ));
+    assert!(volume.stats().out_of_spares);
+
+    let next = AtomicU32::new(64);
+    volume.set_spare_source(Box::new(move |fits| {
+        std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).find(|zone| fits(*zone))
+    }));
+    (0..4096).step_by(16).for_each(|block| write(&volume, a(block), 16, 7).unwrap());
+    let (volume, _) = Volume::open(device.clone()).unwrap();
+    for block in (0..4096).step_by(16) {
+        assert_eq!(read(&volume, a(block), 16), Ok(7));
+        assert!(
+            volume.offset_of(a(block)).abs_diff(volume.offset_of(Address { side: Side::B, block })) > WINDOW
+        );
+    }
+    assert_eq!(volume.retired(), std::slice::from_ref(&(MIB..17 * MIB)));
+    assert!(
+        u32::from_le_bytes(device.peek(20 * MIB + 24, 4).try_into().unwrap()) < 2048,
+        "the table is a few runs"
+    );
+}
+
+#[test]
+fn a_failed_flush_is_final_and_no_space_is_no_bad_block() {
+    let (device, volume) = small();
+    write(&volume, a(1), 1, 7).unwrap();
+    device.set_no_space(true);
+    assert!(matches!(write(&volume, a(2), 1, 7), Err(Error::NoSpace)));
+    assert_eq!(volume.stats().retired_blocks, 0);
+    device.fail_next_flush();
+    for result in [volume.flush(), volume.flush(), write(&volume, a(1), 1, 8), volume.set_root(b"")] {
+        assert!(matches!(result, Err(Error::FlushFailed)));
+    }
+    assert_eq!(read(&volume, a(1), 1), Ok(7));
+}
+
+#[test]
+fn the_decoders_survive_random_input() {
+    let (device, _) = small();
+    let (label, random) = (device.peek(0, 200), &mut fastrand::Rng::with_seed(1));
+    for _ in 0..20_000 {
+        let mut bytes = label.clone();
+        (0..3).for_each(|_| bytes[random.usize(16..120)] = random.u8(..));
+        mendb_blockdev::fuzz::label(&bytes);
+        mendb_blockdev::fuzz::remap(&bytes[60..60 + 7 * random.usize(..6)]);
+    }
+    assert!(Volume::open(device).is_ok());
+}

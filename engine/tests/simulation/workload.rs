@@ -1,0 +1,212 @@
+//! Random transactions, interleaved on one thread, with maintenance between their steps.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use mendb::{Db, Durability, Error, Result, Savepoint, Snapshot, Table, Transaction, testing};
+
+use crate::model::{Model, State};
+
+type Writes = BTreeMap<(String, Vec<u8>), Option<Arc<[u8]>>>;
+
+struct Open {
+    tx: Transaction,
+    /// What it saw at its start.
+    base: State,
+    writes: Writes,
+    savepoint: Option<(Savepoint, Writes)>,
+}
+
+fn overlay(mut state: State, writes: &Writes) -> State {
+    for ((table, key), value) in writes {
+        let rows = state.entry(table.clone()).or_default();
+        match value {
+            Some(value) => rows.insert(key.clone(), value.clone()),
+            None => rows.remove(key),
+        };
+    }
+    state
+}
+
+pub(crate) struct Workload<'a> {
+    pub db: Db,
+    pub model: &'a mut Model,
+    pub random: &'a mut fastrand::Rng,
+    pub rolling_back: bool,
+    tables: BTreeMap<String, Table>,
+    open: Vec<Open>,
+    snapshot: Option<(Snapshot, Table, crate::model::Rows)>,
+}
+
+impl<'a> Workload<'a> {
+    pub(crate) fn new(db: Db, model: &'a mut Model, random: &'a mut fastrand::Rng) -> Workload<'a> {
+        Workload {
+            db,
+            model,
+            random,
+            rolling_back: false,
+            tables: BTreeMap::new(),
+            open: Vec::new(),
+            snapshot: None,
+        }
+    }
+
+    fn key(&mut self, n: u16) -> Vec<u8> {
+        // Long keys make deep trees of few rows.
+        [&n.to_be_bytes()[..1], &vec![b'k'; [0, 3, 300, 509][usize::from(n >> 6) % 4]], &n.to_be_bytes()[1..]]
+            .concat()
+    }
+
+    fn value(&mut self) -> Arc<[u8]> {
+        let longest = if self.random.u8(..30) == 0 { 12_000 } else { [10, 200, 660][self.random.usize(..3)] };
+        let mut value = vec![0; self.random.usize(..longest)];
+        self.random.fill(&mut value);
+        value.into()
+    }
+
+    fn table(&mut self) -> Result<(String, Table)> {
+        let name = ["a", "a", "b"][self.random.usize(..3)].to_owned();
+        if !self.model.visible.contains_key(&name) {
+            let mut next = self.model.visible.clone();
+            next.insert(name.clone(), Default::default());
+            self.model.apply(next, true, self.db.table(&name))?;
+        }
+        if !self.tables.contains_key(&name) {
+            self.tables.insert(name.clone(), self.db.table(&name)?);
+        }
+        Ok((name.clone(), self.tables[&name].clone()))
+    }
+
+    /// An error means that the power has gone.
+    pub(crate) fn step(&mut self) -> Result<()> {
+        let result = match self.random.u8(..100) {
+            0..60 => self.write(),
+            60..74 => self.commit(),
+            74..78 => self.rollback(),
+            78..82 => self.savepoint(),
+            82..87 => self.read(),
+            87..93 => testing::step(&self.db).map(drop),
+            93..96 => self.evict(),
+            96 => self.db.checkpoint(),
+            97 => testing::reclaim(&self.db),
+            _ if self.random.u8(..6) == 0 => self.drop_table(),
+            _ => self.db.sync().map(|()| self.model.doubtful.clear()),
+        };
+        match result {
+            Err(Error::Conflict { .. } | Error::NoSuchTable { .. }) => Ok(()),
+            result => result,
+        }
+    }
+
+    fn pick(&mut self) -> Result<usize> {
+        if self.open.is_empty() || (self.open.len() < 3 && self.random.u8(..4) == 0) {
+            self.open.push(Open {
+                tx: self.db.begin()?,
+                base: self.model.visible.clone(),
+                writes: Writes::new(),
+                savepoint: None,
+            });
+        }
+        Ok(self.random.usize(..self.open.len()))
+    }
+
+    pub(crate) fn write(&mut self) -> Result<()> {
+        let ((name, table), at) = (self.table()?, self.pick()?);
+        let (first, count, kind) = (self.random.u16(..600), self.random.u16(1..25), self.random.u8(..10));
+        if kind == 0 {
+            let mut ends = [self.key(first), self.key(first + count * 4)];
+            ends.sort();
+            let open = &mut self.open[at];
+            let deleted = open.tx.delete_range(&table, &ends[0]..&ends[1])?;
+            let rows = overlay(open.base.clone(), &open.writes).remove(&name).unwrap_or_default();
+            let gone: Vec<_> = rows.into_keys().filter(|key| (&ends[0]..&ends[1]).contains(&key)).collect();
+            assert_eq!(deleted, gone.len() as u64);
+            open.writes.extend(gone.into_iter().map(|key| ((name.clone(), key), None)));
+            return Ok(());
+        }
+        for n in first..first + count {
+            let (key, value) = (self.key(n), (kind > 2).then(|| self.value()));
+            let open = &mut self.open[at];
+            match &value {
+                Some(value) => open.tx.put(&table, &key, value)?,
+                None if open.tx.delete(&table, &key)? => {}
+                None => continue,
+            }
+            open.writes.insert((name.clone(), key), value);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn commit(&mut self) -> Result<()> {
+        let at = self.pick()?;
+        let Open { mut tx, writes, .. } = self.open.swap_remove(at);
+        let durable = self.random.u8(..5) > 0;
+        tx.set_durability(if durable { Durability::Immediate } else { Durability::Relaxed });
+        // A commit without a change writes nothing, and so makes nothing durable.
+        self.model.apply(
+            overlay(self.model.visible.clone(), &writes),
+            durable && !writes.is_empty(),
+            tx.commit(),
+        )
+    }
+
+    pub(crate) fn rollback(&mut self) -> Result<()> {
+        let at = self.pick()?;
+        self.rolling_back = true;
+        self.open.swap_remove(at).tx.rollback()?;
+        self.rolling_back = false;
+        Ok(())
+    }
+
+    fn savepoint(&mut self) -> Result<()> {
+        let at = self.pick()?;
+        let open = &mut self.open[at];
+        match open.savepoint.take() {
+            Some((savepoint, writes)) => open.tx.rollback_to(savepoint).map(|()| open.writes = writes),
+            None => {
+                open.savepoint = Some((open.tx.savepoint(), open.writes.clone()));
+                Ok(())
+            }
+        }
+    }
+
+    /// Reads through a transaction and through an older snapshot, and takes a new snapshot.
+    fn read(&mut self) -> Result<()> {
+        let ((name, table), at) = (self.table()?, self.pick()?);
+        let from = self.random.u16(..600);
+        let (from, open) = (self.key(from), &self.open[at]);
+        let rows = overlay(open.base.clone(), &open.writes).remove(&name).unwrap_or_default();
+        let found = open.tx.range(&table, &from..).take(20).collect::<Result<Vec<_>>>()?;
+        assert!(
+            found
+                .into_iter()
+                .eq(rows.range(from..).take(20).map(|(key, value)| (key.clone(), value.to_vec())))
+        );
+
+        let next = (self.db.snapshot(), table, self.model.visible[&name].clone());
+        if let Some((snapshot, table, rows)) = self.snapshot.replace(next) {
+            let found = snapshot.range(&table, ..).rev().collect::<Result<Vec<_>>>()?;
+            assert!(found.into_iter().eq(rows.into_iter().rev().map(|(key, value)| (key, value.to_vec()))));
+        }
+        Ok(())
+    }
+
+    fn evict(&mut self) -> Result<()> {
+        let pages = self.db.inspect_pages()?;
+        (0..3).try_for_each(|_| testing::evict(&self.db, pages[self.random.usize(..pages.len())]).map(drop))
+    }
+
+    fn drop_table(&mut self) -> Result<()> {
+        let mut next = self.model.visible.clone();
+        if next.remove("b").is_none() {
+            return Ok(());
+        }
+        self.tables.remove("b");
+        // Those that use the table can no longer commit, and the others would see the next one as the old one.
+        self.open.iter_mut().for_each(|open| drop(open.base.remove("b")));
+        self.model.apply(next, true, self.db.drop_table("b"))?;
+        self.open.retain(|open| open.writes.keys().all(|(table, _)| table != "b"));
+        self.open.iter_mut().for_each(|open| open.savepoint = None);
+        Ok(())
+    }
+}

@@ -1,0 +1,133 @@
+//! What each call does on a healthy store.
+
+use std::ops::Bound::{Excluded, Included};
+
+use mendb::{Db, Error, Snapshot, Table, Transaction};
+
+use crate::rig::{Rig, assert_clean, bytes, key};
+
+fn keys(range: impl Iterator<Item = mendb::Result<(Vec<u8>, Vec<u8>)>>) -> Vec<String> {
+    range.map(|row| String::from_utf8(row.unwrap().0).unwrap()).collect()
+}
+
+#[test]
+fn handles_are_send_and_sync() {
+    fn shareable<T: Send + Sync>() {}
+    shareable::<(Db, Table, Snapshot, Transaction, Error)>();
+}
+
+#[test]
+fn ranges_honour_every_kind_of_bound_from_both_ends() {
+    let mut rig = Rig::new();
+    ["", "a", "ab", "b", "c"].iter().for_each(|key| rig.put(key.as_bytes(), b"v"));
+    let (snapshot, table) = (rig.db.snapshot(), &rig.table);
+    assert_eq!(keys(snapshot.range(table, ..)), ["", "a", "ab", "b", "c"]);
+    assert_eq!(keys(snapshot.range(table, "a".."b").rev()), ["ab", "a"]);
+    assert_eq!(keys(snapshot.range(table, "a"..="b")), ["a", "ab", "b"]);
+    assert_eq!(keys(snapshot.range(table, (Excluded("a"), Included("c"))).rev()), ["c", "b", "ab"]);
+    assert_eq!(keys(snapshot.range(table, ..="").rev()), [""]);
+    assert_eq!(keys(snapshot.prefix(table, "a")), ["a", "ab"]);
+    assert!(keys(snapshot.range(table, "c".."a")).is_empty());
+    assert!(keys(snapshot.range(table, .."").rev()).is_empty());
+
+    let mut both = snapshot.range(table, ..);
+    let ends = [
+        both.next(),
+        both.next_back(),
+        both.next_back(),
+        both.next(),
+        both.next(),
+        both.next_back(),
+        both.next(),
+    ];
+    assert_eq!(keys(ends.into_iter().flatten()), ["", "c", "b", "a", "ab"]);
+}
+
+#[test]
+fn a_prefix_of_the_highest_bytes_reaches_the_end() {
+    let mut rig = Rig::new();
+    [&[0xfe, 0xff][..], &[0xff], &[0xff, 0xff, 1]].iter().for_each(|key| rig.put(key, b"v"));
+    assert_eq!(rig.db.snapshot().prefix(&rig.table, [0xff]).count(), 2);
+    assert_eq!(rig.db.snapshot().prefix(&rig.table, [0xfe, 0xff]).count(), 1);
+}
+
+#[test]
+fn a_borrowed_value_and_a_cursor_neither_change_nor_block_a_writer() {
+    let mut rig = Rig::with_rows(500);
+    let (before, db, table) = (rig.rows.clone(), rig.db.clone(), rig.table.clone());
+    let snapshot = db.snapshot();
+    let value = snapshot.get_ref(&table, key(3)).unwrap().unwrap();
+    let mut cursor = snapshot.range(&table, ..).cursor();
+    assert_eq!(cursor.next().unwrap().unwrap().0, key(0));
+    rig.fill(0..2000, 1);
+    mendb::testing::evict_all(&db).unwrap();
+    rig.assert_rows();
+
+    assert_eq!(*value, *before[&key(3)]);
+    for (key, value) in before.iter().skip(1) {
+        assert_eq!(cursor.next().unwrap(), Some((&key[..], &value[..])));
+    }
+    assert_eq!(cursor.next().unwrap(), None);
+}
+
+#[test]
+fn get_many_reads_its_misses_together() {
+    let rig = Rig::with_rows(5000);
+    mendb::testing::evict_all(&rig.db).unwrap();
+    let wanted: Vec<_> = (0..50).map(|i| key(i * 101 + 60)).collect();
+    let before = rig.device.ops();
+    let values = rig.db.snapshot().get_many(&rig.table, &wanted).unwrap();
+    assert!(rig.device.ops() - before <= 3, "one submission for each level");
+    assert_eq!(values, wanted.iter().map(|key| rig.rows.get(key).cloned()).collect::<Vec<_>>());
+}
+
+#[test]
+fn large_values_of_awkward_lengths_come_back_whole() {
+    let mut rig = Rig::new();
+    for (i, len) in [0, 1100, 1176, 1177, 1178, 1250, 2500, 4096, 65_537, 1 << 20].into_iter().enumerate() {
+        rig.put(&key(i as u32), &bytes(i as u64, len));
+    }
+    rig.crash();
+    rig.assert_rows();
+    assert_clean(&rig.db);
+}
+
+#[test]
+fn tables_are_separate_listed_and_dropped() {
+    let mut rig = Rig::with_rows(10);
+    let other = rig.db.table("other").unwrap();
+    rig.db.write(|tx| tx.put(&other, key(1), "theirs")).unwrap();
+    assert_eq!(rig.db.table_names().unwrap(), ["other", "t"]);
+
+    let (earlier, open) = (rig.db.snapshot(), rig.db.begin().unwrap());
+    open.put(&other, "late", "x").unwrap();
+    assert!(rig.db.drop_table("other").unwrap() && !rig.db.drop_table("other").unwrap());
+    assert!(matches!(open.commit(), Err(Error::NoSuchTable { table }) if table == "other"));
+    rig.settle();
+    assert_eq!(earlier.get(&other, key(1)).unwrap().unwrap(), b"theirs");
+    assert!(matches!(rig.db.snapshot().get(&other, key(1)), Err(Error::NoSuchTable { .. })));
+    assert_eq!(rig.db.snapshot().range(&rig.db.table("other").unwrap(), ..).count(), 0);
+
+    drop(earlier);
+    let stale = rig.table.clone();
+    rig.reopen();
+    assert!(matches!(rig.db.snapshot().get(&stale, key(1)), Err(Error::NoSuchTable { .. })));
+    rig.assert_rows();
+    assert_clean(&rig.db);
+}
+
+#[test]
+fn each_repair_reaches_the_callback_and_the_histogram() {
+    let (events, received) = std::sync::mpsc::channel();
+    let options = mendb::Options::new().on_repair(move |event| events.send(event.clone()).unwrap());
+    let mut rig = Rig::on(mendb_blockdev::sim::Simulator::new(1, 64 << 20), options);
+    rig.fill(0..2000, 0);
+    for (i, fault) in mendb::fault::Fault::ALL.iter().enumerate() {
+        let wanted = key(100 + 300 * i as u32);
+        let made = rig.db.inject(rig.leaf(&wanted).page, *fault, i as u64).unwrap().unwrap();
+        assert_eq!(rig.get(&wanted).unwrap().as_ref(), rig.rows.get(&wanted));
+        let event = received.try_recv().unwrap();
+        assert_eq!((event.page, event.offset), (Some(made.page), made.offset), "{fault}");
+    }
+    assert_eq!(rig.db.health().repairs.stalls.count(), mendb::fault::Fault::ALL.len() as u64);
+}

@@ -1,0 +1,118 @@
+//! Real threads: hot keys, group commit, and reading on during a repair.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc;
+use std::thread::scope;
+
+use mendb::{Options, testing};
+use parking_lot::Mutex;
+
+use crate::rig::{Rig, Rows, assert_clean, bytes, key, read_all};
+
+#[test]
+fn every_writer_makes_progress_on_a_hot_key() {
+    let dir = tempfile::tempdir().unwrap();
+    let db = Options::new().open(dir.path().join("store")).unwrap();
+    let table = db.table("t").unwrap();
+    let count =
+        |value: Option<Vec<u8>>| value.map_or(0, |value| u32::from_le_bytes(value.try_into().unwrap()));
+    scope(|threads| {
+        for _ in 0..12 {
+            threads.spawn(|| {
+                (0..100).for_each(|_| {
+                    db.write(|tx| tx.put(&table, "hot", (count(tx.get(&table, "hot")?) + 1).to_le_bytes()))
+                        .unwrap()
+                })
+            });
+        }
+    });
+    assert_eq!(count(db.snapshot().get(&table, "hot").unwrap()), 1200);
+}
+
+#[test]
+fn a_write_that_waits_for_its_own_thread_gives_up_with_the_conflict() {
+    let rig = Rig::on(
+        mendb_blockdev::sim::Simulator::file(1),
+        Options::new().conflict_timeout(std::time::Duration::ZERO),
+    );
+    let holder = rig.db.begin().unwrap();
+    holder.put(&rig.table, "k", "held").unwrap();
+    assert!(matches!(rig.db.write(|tx| tx.put(&rig.table, "k", "v")), Err(mendb::Error::Conflict { .. })));
+}
+
+#[test]
+fn readers_of_a_failed_page_share_one_repair_and_others_go_on() {
+    let mut rig = Rig::with_rows(9000);
+    testing::reclaim(&rig.db).unwrap();
+    let leaf = rig.leaf(&key(100));
+    testing::evict_all(&rig.db).unwrap();
+    rig.spoil_page(leaf.offset);
+    let ((stalled, is_stalled), (resume, resumed)) = (mpsc::channel(), mpsc::channel::<()>());
+    let resumed = Mutex::new(resumed);
+    rig.device.on_read(Some(Box::new(move |offset| {
+        if Some(offset) == leaf.backup_offset {
+            stalled.send(()).unwrap();
+            resumed.lock().recv().unwrap();
+        }
+    })));
+    let (db, table, expected) = (rig.db.clone(), rig.table.clone(), rig.rows[&key(100)].clone());
+    scope(|threads| {
+        for _ in 0..4 {
+            threads.spawn(|| assert_eq!(db.snapshot().get(&table, key(100)).unwrap().unwrap(), expected));
+        }
+        is_stalled.recv().unwrap();
+        // Its neighbours are read, written and split, under the same parent.
+        assert_eq!(db.snapshot().range(&table, key(200)..).count(), 8800);
+        (0..200).for_each(|i| rig.put(&[key(300), vec![i]].concat(), &[0; 200]));
+        assert_eq!(rig.repairs(), 0);
+        resume.send(()).unwrap();
+    });
+    assert_eq!(rig.repairs(), 1);
+}
+
+#[test]
+fn splits_merges_scans_and_maintenance_run_together() {
+    let dir = tempfile::tempdir().unwrap();
+    let db = Options::new().cache_size(512 << 10).log_size(4 << 20).open(dir.path().join("store")).unwrap();
+    let (table, done) = (db.table("t").unwrap(), AtomicBool::new(false));
+    // Each commit puts or deletes a whole group of 40 rows, whose keys interleave with other writers'.
+    let write = |writer: u32| {
+        let (random, mut rows) = (&mut fastrand::Rng::with_seed(writer.into()), Rows::new());
+        for round in 0..400 {
+            let (group, len) = (random.u32(..40), [30, 300, 300, 2000][random.usize(..4)]);
+            let keys: Vec<_> = (0..40).map(|i| key((group * 40 + i) * 6 + writer)).collect();
+            let value = (random.bool() && round < 380).then(|| bytes(round, len));
+            let change = |tx: &mut mendb::Transaction| match &value {
+                Some(value) => keys.iter().try_for_each(|key| tx.put(&table, key, value)),
+                None => keys.iter().try_for_each(|key| tx.delete(&table, key).map(drop)),
+            };
+            db.write(change).unwrap();
+            rows.retain(|key, _| !keys.contains(key));
+            rows.extend(value.iter().flat_map(|value| keys.iter().map(|key| (key.clone(), value.clone()))));
+        }
+        rows
+    };
+    let rows: Rows = scope(|threads| {
+        let writers: Vec<_> = (0..6).map(|writer| threads.spawn(move || write(writer))).collect();
+        threads.spawn(|| {
+            while !done.load(Ordering::Relaxed) {
+                let snapshot = db.snapshot();
+                match snapshot.range(&table, ..).rev().try_fold(0, |count, row| row.map(|_| count + 1)) {
+                    Ok(count) => assert_eq!(count % 40, 0),
+                    Err(error) => assert!(matches!(error, mendb::Error::SnapshotExpired), "{error}"),
+                }
+            }
+        });
+        threads.spawn(|| {
+            while !done.load(Ordering::Relaxed) {
+                assert_clean(&db);
+                assert_eq!(db.scrub().map(|report| (report.repaired, report.freed_pages)).unwrap(), (0, 0));
+            }
+        });
+        let rows: Vec<_> = writers.into_iter().map(|writer| writer.join()).collect();
+        done.store(true, Ordering::Relaxed);
+        rows.into_iter().flat_map(Result::unwrap).collect()
+    });
+    assert!(read_all(&db, &table).unwrap() == rows);
+    assert_clean(&db);
+}

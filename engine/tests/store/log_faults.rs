@@ -1,0 +1,122 @@
+//! The log's own failures, and a failed flush.
+
+use mendb::inspect::Contents;
+use mendb::{Error, Structure, testing};
+
+use crate::rig::{MIB, PAGE, Rig, assert_clean, extents, key};
+
+/// The two copies of the log block that holds `lsn`, in a store whose log has not wrapped.
+fn copies(rig: &Rig, lsn: u64) -> [u64; 2] {
+    let log = extents(&rig.db, Contents::Log);
+    [0, log.len() / 2].map(|side| log[side].start + (lsn / 4064 - 256) * PAGE as u64)
+}
+
+#[test]
+fn a_bad_block_in_either_copy_is_mended_at_restart() {
+    for side in [0, 1] {
+        let mut rig = Rig::with_rows(500);
+        let block = copies(&rig, rig.db.health().log.end_lsn)[side];
+        rig.fill(500..1000, 0);
+        rig.cut_power();
+        rig.spoil_page(block);
+        rig.open();
+        assert_eq!((rig.last_repair().structure, rig.last_repair().offset), (Structure::Log, block));
+        rig.assert_rows();
+        assert_clean(&rig.db);
+    }
+}
+
+#[test]
+fn both_copies_bad_in_mid_log_is_an_error_and_never_a_cut() {
+    for run in [1, 40] {
+        let mut rig = Rig::with_rows(500);
+        let blocks = copies(&rig, rig.db.health().log.end_lsn);
+        rig.fill(500..3000, 0);
+        rig.cut_power();
+        blocks.iter().for_each(|block| rig.spoil(*block..block + run * PAGE as u64));
+        assert!(matches!(testing::open_on(rig.device.clone(), &rig.options), Err(Error::LogDamaged { .. })));
+    }
+}
+
+#[test]
+fn a_torn_tail_is_cut_off_and_what_lay_beyond_it_never_returns() {
+    let mut rig = Rig::with_rows(100);
+    rig.reopen();
+    let (torn, before) = (copies(&rig, rig.db.health().log.end_lsn + 3 * 4064), rig.rows.clone());
+    rig.fill(100..300, 1);
+    rig.cut_power();
+    // As if the power went during that one commit, and all its blocks but one arrived.
+    let beyond = rig.device.peek(torn[0] + PAGE as u64, 8 * PAGE);
+    torn.iter().for_each(|block| rig.device.poke(*block, &[0; PAGE]));
+    rig.rows = before;
+    rig.open();
+    rig.assert_rows();
+
+    rig.fill(100..300, 2);
+    rig.fill(100..300, 3);
+    rig.cut_power();
+    rig.device.poke(torn[0] + PAGE as u64, &beyond);
+    rig.open();
+    rig.assert_rows();
+    assert_eq!(rig.db.health().repairs.recent[0].cause, mendb::Cause::Stale);
+}
+
+#[test]
+fn nothing_from_an_earlier_lap_returns_after_two_crashes() {
+    let mut rig = Rig::with_rows(2000);
+    for version in 1..40 {
+        rig.fill(0..2000, version);
+        rig.crash();
+        rig.put(&key(0), &[version as u8]);
+        rig.crash();
+        rig.assert_rows();
+    }
+    let log = rig.db.health().log;
+    assert!(log.end_lsn > 3 * log.size, "the log has wrapped");
+}
+
+#[test]
+fn a_misdirected_log_write_loses_nothing() {
+    let mut rig = Rig::with_rows(500);
+    let end = rig.db.health().log.end_lsn;
+    let (next, earlier) = (copies(&rig, end)[0], copies(&rig, end - 5 * 4064)[0]);
+    rig.device.misdirect_next_write(next..next + 1, earlier);
+    rig.fill(500..1000, 0);
+    rig.crash();
+    assert_eq!((rig.device.faults_hit(), rig.repairs()), (1, 2));
+    rig.assert_rows();
+    assert_clean(&rig.db);
+}
+
+#[test]
+fn a_log_block_that_cannot_be_written_is_retired() {
+    let mut rig = Rig::with_rows(100);
+    let next = copies(&rig, rig.db.health().log.end_lsn)[1];
+    rig.device.fail_writes(next..next + 3 * PAGE as u64);
+    rig.fill(100..1000, 0);
+    rig.crash();
+    assert_eq!(rig.db.health().retired_blocks, 3);
+    rig.assert_rows();
+    assert_clean(&rig.db);
+}
+
+#[test]
+fn after_a_failed_flush_nothing_is_acknowledged_and_reads_go_on() {
+    let mut rig =
+        Rig::on(mendb_blockdev::sim::Simulator::new(1, 64 * MIB), mendb::Options::new().cache_size(0));
+    rig.fill(0..9000, 0);
+    rig.fill((0..9000).step_by(400), 1);
+    let log = rig.db.health().log;
+    rig.device.fail_next_flush();
+    for _ in 0..2 {
+        assert!(matches!(rig.db.write(|tx| tx.put(&rig.table, key(0), "dropped")), Err(Error::FlushFailed)));
+    }
+    assert!(testing::reclaim(&rig.db).is_err() && rig.db.health().log.used_bytes >= log.used_bytes);
+    assert!(matches!(rig.db.health().writes_stopped, Some(Error::FlushFailed)));
+    rig.assert_rows();
+    rig.assert_rows();
+    rig.open();
+    rig.assert_rows();
+    rig.put(&key(0), b"writable again");
+    assert_eq!(rig.device.faults_hit(), 1);
+}
