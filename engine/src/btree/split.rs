@@ -95,7 +95,8 @@ impl Trees {
         }
         let left =
             Fences { low: node.low(), high: Some(&separator), foster: Some((page, node.chain_high())) };
-        if (0..at).map(|slot| node.size_of(slot)).sum::<usize>() > left.capacity(self.pool.page_size) {
+        let gain = left.prefix_len() - node.prefix().len();
+        if (0..at).map(|slot| node.size_of(slot) - gain).sum::<usize>() > left.capacity(self.pool.page_size) {
             return None;
         }
         let fences = Fences { low: &separator, ..node.fences() };

@@ -129,12 +129,13 @@ impl Check<'_> {
         let (store, page) = (self.store, finding.page);
         self.report.pages += 1;
         // The cache, or redo, may have a later state than the device.
-        let later = match store.index.is_behind(page) {
-            true => store.pool.read(page)?,
-            false => store.pool.peek(page, Mode::Shared),
+        let cached = store.pool.peek(page, Mode::Shared).map(|guard| guard.pin());
+        let current = !store.index.is_behind(page) && store.index.entry(page)? == finding.entry;
+        let stored = finding.image.as_deref().filter(|_| current).map(Node::new);
+        let later = match (cached, stored) {
+            (None, None) => store.pool.read(page)?.map(|guard| guard.pin()),
+            (cached, _) => cached,
         };
-        let later = later.map(|guard| guard.pin());
-        let stored = finding.image.as_deref().filter(|_| !store.index.is_behind(page)).map(Node::new);
         let node = later.as_ref().map(|page| page.node()).or(stored);
 
         match (node, finding.entry.backup) {

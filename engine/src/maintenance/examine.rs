@@ -104,11 +104,14 @@ impl Store {
             }
         }
 
-        // Pages may be freed, and used again, at any time.
-        findings.retain(|finding| {
-            finding.entry.backup != Backup::Free
-                && self.index.entry(finding.page).is_ok_and(|now| now == finding.entry)
-        });
+        // A page may be freed, used again or found written at any time, and then the finding says nothing.
+        for finding in &mut findings {
+            let entry = self.index.entry(finding.page)?;
+            if entry != finding.entry {
+                *finding = Finding { page: finding.page, entry, home: None, backup: None, image: None };
+            }
+        }
+        findings.retain(|finding| finding.entry.backup != Backup::Free);
         Ok(findings)
     }
 

@@ -48,7 +48,7 @@ impl<'a> Shape<'a> {
 }
 
 impl Fences<'_> {
-    pub(super) fn prefix_len(&self) -> usize {
+    pub(crate) fn prefix_len(&self) -> usize {
         self.high.map_or(0, |high| self.low.iter().zip(high).take_while(|(a, b)| a == b).count())
     }
 
