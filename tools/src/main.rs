@@ -1,1 +1,39 @@
-fn main() {}
+//! The `mendb` command.
+
+mod commands;
+mod console;
+mod failure;
+mod rows;
+mod store;
+mod text;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// An embedded key-value store that mends its own bad pages while it runs.
+#[derive(Parser)]
+#[command(name = "mendb", version, after_help = AFTER_HELP)]
+struct Cli {
+    #[command(subcommand)]
+    command: commands::Command,
+    #[command(flatten)]
+    globals: store::Globals,
+}
+
+const AFTER_HELP: &str = "\
+Examples:
+  mendb demo
+  mendb put app.mendb ada 1815
+  mendb inject app.mendb --fault zeroed --key ada --yes
+  mendb get app.mendb ada
+
+Exit codes: 0 done, repairs included; 1 no such key, or damage that can be mended;
+2 usage or bad input; 3 data that cannot be recovered; 4 anything else.";
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    console::show_warnings();
+    let result = cli.command.run(&cli.globals).inspect_err(failure::Failure::report);
+    ExitCode::from(result.map_or_else(|failure| failure.exit, |()| failure::Exit::Done) as u8)
+}

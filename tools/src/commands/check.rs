@@ -1,0 +1,122 @@
+//! `check` and `scrub`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use mendb::{LostRange, Problem, Progress};
+use serde_json::{Value, json};
+
+use crate::console::{self, progress};
+use crate::failure::{Exit, Failure, Result};
+use crate::store::{Globals, Use};
+use crate::text::units::count;
+use crate::text::{self, json as to_json};
+
+const SHOWN_PROBLEMS: usize = 50;
+
+#[derive(Args)]
+pub(crate) struct Check {
+    store: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Scrub {
+    store: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn show_progress(doing: &str) -> impl FnMut(Progress) {
+    let bar = progress::bar(doing, 1);
+    move |progress| {
+        bar.set_length(progress.total);
+        bar.set_position(progress.done);
+    }
+}
+
+fn fail_if_lost(lost: &[LostRange]) -> Result {
+    if lost.is_empty() {
+        return Ok(());
+    }
+    let failure = Failure::new(
+        Exit::DataLoss,
+        format_args!("{} of keys cannot be recovered", count(lost.len() as u64, "range")),
+    );
+    Err(failure.note(
+        "All other keys work. `mendb delete-range` gives the lost ones up, and makes them usable again.",
+    ))
+}
+
+fn problem_line(problem: &Problem) -> String {
+    let (page, cause) =
+        (problem.page.map(|page| format!(" {page}")), problem.cause.map(|cause| format!(" ({cause})")));
+    format!(
+        "{}: {}{} at byte {}{}",
+        problem.kind,
+        problem.structure,
+        page.unwrap_or_default(),
+        problem.offset,
+        cause.unwrap_or_default()
+    )
+}
+
+fn problem_json(problem: &Problem) -> Value {
+    json!({ "kind": problem.kind.name(), "structure": problem.structure.name(), "page": problem.page, "offset": problem.offset, "cause": problem.cause.map(|cause| cause.name()) })
+}
+
+impl Check {
+    pub(super) fn run(self, globals: &Globals) -> Result {
+        let report =
+            globals.open(&self.store, Use::Look)?.db.check_with_progress(show_progress("checking"))?;
+        if self.json {
+            let problems = Value::from_iter(report.problems.iter().map(problem_json));
+            console::print_json(
+                &json!({ "clean": report.is_clean(), "pages": report.pages, "problem_count": report.problem_count, "problems": problems, "lost": to_json::lost(&report.lost) }),
+            )?;
+        } else {
+            let summary = format!(
+                "checked {}: {}",
+                count(report.pages, "page"),
+                count(report.problem_count, "problem")
+            );
+            let problems = report.problems.iter().take(SHOWN_PROBLEMS).map(problem_line);
+            console::print(
+                Vec::from_iter(problems.chain(text::lost_lines(&report.lost)).chain([summary])).join("\n"),
+            )?;
+        }
+        fail_if_lost(&report.lost)?;
+        match report.is_clean() {
+            true => Ok(()),
+            false => Err(Failure::new(Exit::Negative, "there is damage, and no row is lost")
+                .note("`mendb scrub` mends it.")),
+        }
+    }
+}
+
+impl Scrub {
+    pub(super) fn run(self, globals: &Globals) -> Result {
+        let store = globals.open(&self.store, Use::Write)?;
+        let report = store.db.scrub_with_progress(show_progress("scrubbing"))?;
+        // Opening the store mends its labels and the end of its log, which belongs to this scrub too.
+        let repaired = store.repairs();
+        store.close()?;
+        if self.json {
+            console::print_json(
+                &json!({ "pages": report.pages, "repaired": repaired, "freed_pages": report.freed_pages, "lost": to_json::lost(&report.lost) }),
+            )?;
+        } else {
+            let summary = format!(
+                "scrubbed {}: {}, {} freed",
+                count(report.pages, "page"),
+                count(repaired, "repair"),
+                count(report.freed_pages, "page")
+            );
+            console::print(Vec::from_iter(text::lost_lines(&report.lost).chain([summary])).join("\n"))?;
+        }
+        fail_if_lost(&report.lost)
+    }
+}

@@ -1,0 +1,72 @@
+//! Ranges of keys on the command line, and `delete-range`.
+
+use std::ffi::OsString;
+use std::ops::Bound;
+use std::path::PathBuf;
+
+use clap::Args;
+
+use crate::console;
+use crate::failure::{Failure, Result};
+use crate::store::{Globals, Spelling, Use};
+use crate::text::units::count;
+
+pub(super) type Bounds = (Bound<Vec<u8>>, Bound<Vec<u8>>);
+
+#[derive(Args)]
+pub(super) struct Keys {
+    /// Start at this key
+    #[arg(long, value_name = "KEY", allow_negative_numbers = true)]
+    from: Option<OsString>,
+    /// Stop before this key
+    #[arg(long, value_name = "KEY", allow_negative_numbers = true)]
+    to: Option<OsString>,
+    /// Only keys that start with this
+    #[arg(long, allow_negative_numbers = true)]
+    prefix: Option<OsString>,
+    #[command(flatten)]
+    spelling: Spelling,
+}
+
+impl Keys {
+    /// The keys that meet all three options.
+    pub(super) fn bounds(&self) -> Result<Bounds> {
+        let read = |argument: &Option<OsString>| {
+            argument.as_deref().map(|argument| self.spelling.bytes(argument)).transpose()
+        };
+        let prefix = read(&self.prefix)?.unwrap_or_default();
+        let beyond = prefix
+            .iter()
+            .rposition(|byte| *byte != 0xff)
+            .map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
+        let to = read(&self.to)?.into_iter().chain(beyond).min();
+        Ok((
+            Bound::Included(read(&self.from)?.unwrap_or_default().max(prefix)),
+            to.map_or(Bound::Unbounded, Bound::Excluded),
+        ))
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct DeleteRange {
+    store: PathBuf,
+    #[command(flatten)]
+    keys: Keys,
+}
+
+impl DeleteRange {
+    pub(super) fn run(self, globals: &Globals) -> Result {
+        if [&self.keys.from, &self.keys.to, &self.keys.prefix].iter().all(|option| option.is_none()) {
+            return Err(Failure::bad_input("no range was given")
+                .note("Add --from, --to or --prefix. `--from ''` is every key."));
+        }
+        let bounds = self.keys.bounds()?;
+        let store = globals.open(&self.store, Use::Write)?;
+        let deleted = store
+            .table(globals)?
+            .map(|table| store.db.write(|tx| tx.delete_range(&table, bounds.clone())))
+            .transpose()?;
+        store.close()?;
+        console::print(format_args!("deleted {}", count(deleted.unwrap_or(0), "row")))
+    }
+}

@@ -1,0 +1,148 @@
+//! `status`, for people, for scripts and for Prometheus.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use mendb::Health;
+use serde_json::{Value, json};
+
+use crate::console;
+use crate::failure::Result;
+use crate::store::{Globals, Use};
+use crate::text::units::{count, size, time};
+use crate::text::{self, json as to_json};
+
+#[derive(Args)]
+pub(crate) struct Status {
+    store: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Print the text format of Prometheus
+    #[arg(long, conflicts_with = "json")]
+    prometheus: bool,
+}
+
+impl Status {
+    pub(super) fn run(self, globals: &Globals) -> Result {
+        let health = globals.open(&self.store, Use::Look)?.db.health();
+        match (self.json, self.prometheus) {
+            (true, _) => console::print_json(&as_json(&health)),
+            (_, true) => console::print(as_prometheus(&health)),
+            _ => console::print(as_text(&health)),
+        }
+    }
+}
+
+fn as_json(health: &Health) -> Value {
+    let Health { repairs, log, io, .. } = health;
+    json!({
+        "size": health.size,
+        "grows": health.grows,
+        "page_size": health.page_size,
+        "live_bytes": health.live_bytes,
+        "free_bytes": health.free_bytes,
+        "log": { "used_bytes": log.used_bytes, "size": log.size, "target": log.target, "limit": log.limit, "end_lsn": log.end_lsn, "checkpoint_lsn": log.checkpoint_lsn },
+        "repairs": {
+            "total": repairs.total,
+            "by_cause": Value::from_iter(repairs.by_cause.iter().map(|(cause, count)| (cause.name(), *count))),
+            "recent": Value::from_iter(repairs.recent.iter().map(to_json::repair)),
+        },
+        "retired_blocks": health.retired_blocks,
+        "spare_blocks": health.spare_blocks,
+        "out_of_spares": health.out_of_spares,
+        "lost": to_json::lost(&health.lost),
+        "last_scrub": health.last_scrub.map(to_json::seconds),
+        "io": { "backend": io.backend, "direct": io.direct, "sector_size": io.sector_size, "device": io.is_device, "fallback": io.fallback },
+    })
+}
+
+fn as_prometheus(health: &Health) -> String {
+    let gauges = [
+        ("size_bytes", "Bytes that the store takes.", health.size),
+        ("live_bytes", "Bytes in allocated pages.", health.live_bytes),
+        ("free_bytes", "Bytes of pages that can be allocated without growing.", health.free_bytes),
+        ("log_used_bytes", "Bytes of log that are kept.", health.log.used_bytes),
+        ("retired_blocks", "Blocks that are no longer used.", health.retired_blocks),
+        ("spare_blocks", "Spare blocks at hand.", health.spare_blocks),
+        ("lost_ranges", "Key ranges that cannot be recovered.", health.lost.len() as u64),
+        (
+            "last_scrub_timestamp_seconds",
+            "When the last scrub ended; 0 for never.",
+            health.last_scrub.map_or(0.0, to_json::seconds) as u64,
+        ),
+    ];
+    let mut lines: Vec<String> = gauges
+        .map(|(name, help, value)| {
+            format!("# HELP mendb_{name} {help}\n# TYPE mendb_{name} gauge\nmendb_{name} {value}")
+        })
+        .into();
+    lines.push(
+        "# HELP mendb_repairs_total Repairs over the store's life.\n# TYPE mendb_repairs_total counter"
+            .into(),
+    );
+    lines.extend(
+        health
+            .repairs
+            .by_cause
+            .iter()
+            .map(|(cause, count)| format!("mendb_repairs_total{{cause=\"{cause}\"}} {count}")),
+    );
+    lines.join("\n")
+}
+
+fn as_text(health: &Health) -> String {
+    let Health { repairs, log, io, .. } = health;
+    let ago = |when: std::time::SystemTime| {
+        format!("{} ago", indicatif::HumanDuration(when.elapsed().unwrap_or_default()))
+    };
+    let causes: Vec<String> = repairs
+        .by_cause
+        .iter()
+        .filter(|(_, count)| *count > 0)
+        .map(|(cause, count)| format!(", {count} {cause}"))
+        .collect();
+    let mut lines = vec![
+        format!(
+            "size      {}{}, in pages of {}",
+            size(health.size),
+            if health.grows { " and growing as needed" } else { "" },
+            size(health.page_size as u64)
+        ),
+        format!(
+            "data      {} live, {} free; each page also has a backup",
+            size(health.live_bytes),
+            size(health.free_bytes)
+        ),
+        format!(
+            "log       {} used of {}, twice; target {}, limit {}",
+            size(log.used_bytes),
+            size(log.size),
+            size(log.target),
+            size(log.limit)
+        ),
+        format!(
+            "i/o       {}, {}, sectors of {}",
+            io.backend,
+            if io.direct { "direct" } else { "buffered" },
+            size(io.sector_size.into())
+        ),
+        format!("blocks    {} retired, {} spare", health.retired_blocks, health.spare_blocks),
+        format!("scrubbed  {}", health.last_scrub.map_or("never".into(), ago)),
+        format!("repairs   {} in all{}", repairs.total, causes.concat()),
+    ];
+    for event in repairs.recent.iter().rev().take(10) {
+        let what =
+            event.page.map_or(event.structure.to_string(), |page| format!("{} {page}", event.structure));
+        let how = format!("from {} and {}", event.source, count(event.chain_length.into(), "record"));
+        lines.push(format!(
+            "  {}: {what} at byte {}, {}, {how}, in {}",
+            ago(event.time),
+            event.offset,
+            event.cause,
+            time(event.stall)
+        ));
+    }
+    lines.extend(text::lost_lines(&health.lost));
+    lines.join("\n")
+}

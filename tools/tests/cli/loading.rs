@@ -1,0 +1,111 @@
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Command, Stdio};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::{Shell, rows};
+
+#[test]
+fn a_kill_at_any_moment_keeps_every_acknowledged_batch_and_only_whole_ones() {
+    let (shell, mut random, mut kept) = (Shell::new(), fastrand::Rng::with_seed(1), 0);
+    shell.ok("format s --log-size 4MiB");
+    for round in 0..25 {
+        shell.write("rows.jsonl", rows(kept..kept + 70_000));
+        let mut child = shell
+            .command("load s rows.jsonl --batch 70 --ack --cache 256KiB")
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut acks = BufReader::new(child.stdout.take().unwrap())
+            .lines()
+            .map(|line| line.unwrap().parse::<u32>().unwrap());
+        // Every third kill comes while the store opens after the one before.
+        let early = acks.by_ref().take(if round % 3 == 2 { 0 } else { random.usize(1..80) }).last();
+        std::thread::sleep(std::time::Duration::from_micros(random.u64(..15_000)));
+        child.kill().and_then(|()| child.wait()).unwrap();
+        let acknowledged = kept + acks.last().or(early).unwrap_or(0);
+
+        let dump = shell.ok("dump s --read-only");
+        kept = dump.lines().count() as u32;
+        assert!(
+            [acknowledged, acknowledged + 70].contains(&kept),
+            "{kept} rows after {acknowledged} were acknowledged"
+        );
+        assert!(dump == rows(0..kept));
+    }
+    shell.ok("scrub s");
+    shell.ok("check s");
+    assert!(kept > 20_000 && shell.json(0, "status s --json")["retired_blocks"] == 0);
+}
+
+#[test]
+fn a_batch_commits_as_soon_as_it_is_read_and_ctrl_c_leaves_a_good_store() {
+    let shell = Shell::new();
+    let mut child = shell
+        .command("load s --batch 2 --ack")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let (mut input, mut ack) = (child.stdin.take().unwrap(), String::new());
+    input.write_all(rows(0..3).as_bytes()).unwrap();
+    BufReader::new(child.stdout.as_mut().unwrap()).read_line(&mut ack).unwrap();
+    kill(Pid::from_raw(child.id() as i32), Signal::SIGINT).unwrap();
+    let output = child.wait_with_output().unwrap();
+    assert_eq!((ack.as_str(), output.status.code()), ("2\n", Some(130)));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("2 rows committed"));
+    assert_eq!(shell.ok("dump s"), rows(0..2));
+    shell.ok("check s");
+}
+
+#[test]
+fn a_bad_row_is_reported_with_its_line_and_the_rows_committed() {
+    let shell = Shell::new();
+    shell.write("rows.jsonl", rows(0..25) + "not json\n" + &rows(25..30));
+    let message = shell.says(2, "load s rows.jsonl --batch 10");
+    assert!(message.contains("line 26") && message.contains("20 rows committed"), "{message}");
+    assert_eq!(shell.ok("dump s"), rows(0..20));
+}
+
+#[test]
+fn the_files_ending_picks_the_format() {
+    let shell = Shell::loaded(50);
+    for name in ["out.csv", "out.tsv", "out.mdb"] {
+        shell.ok(&format!("dump s --output {name}"));
+        shell.ok(&format!("load s {name} --table {name}"));
+        assert_eq!(shell.ok(&format!("dump s --table {name}")), rows(0..50));
+    }
+}
+
+#[test]
+#[ignore = "needs mdb_load and mdb_dump, from Debian's lmdb-utils"]
+fn tables_go_through_the_real_lmdb_tools_and_back() {
+    let shell = Shell::loaded(2000);
+    shell.ok("put s 00ff0a 0d00fe --hex --table binary");
+    for (spelling, flags) in [("bytevalue", &["-a"][..]), ("print", &["-a", "-p"])] {
+        let printable = if spelling == "print" { " --printable" } else { "" };
+        shell.ok(&format!("dump s --all-tables --output ours.mdb{printable}"));
+        std::fs::create_dir(shell.path(spelling)).unwrap();
+        assert!(
+            Command::new("mdb_load")
+                .arg("-f")
+                .args([shell.path("ours.mdb"), shell.path(spelling)])
+                .status()
+                .unwrap()
+                .success()
+        );
+        shell.write(
+            "theirs.mdb",
+            Command::new("mdb_dump").args(flags).arg(shell.path(spelling)).output().unwrap().stdout,
+        );
+        shell.ok(&format!("load {spelling}.mendb theirs.mdb"));
+        for table in ["main", "binary"] {
+            assert_eq!(
+                shell.ok(&format!("dump {spelling}.mendb --table {table}")),
+                shell.ok(&format!("dump s --table {table}"))
+            );
+        }
+    }
+}
