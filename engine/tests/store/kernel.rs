@@ -18,7 +18,7 @@ fn options() -> Options {
 
 impl OnDisk {
     fn new(count: u32) -> OnDisk {
-        let disk = FaultDisk::new(64 * MIB).unwrap();
+        let disk = FaultDisk::new(64 * MIB, 1).unwrap();
         let db = options().format(disk.path()).unwrap();
         assert!(db.health().io.backend == "uring" && db.health().io.direct);
         let (table, mut rows) = (db.table("t").unwrap(), Rows::new());
@@ -44,7 +44,10 @@ fn eio_from_the_kernel_is_repaired_and_the_block_retired() {
     let leaf = store.db.inspect_key(&store.table, key(2500)).unwrap().leaf;
     let store = store.reopen(|disk| disk.fail_reads(leaf.offset..leaf.offset + PAGE as u64)).reopen(|_| {});
     let health = store.db.health();
-    assert_eq!((health.repairs.total, health.repairs.recent[0].cause, health.retired_blocks), (1, Cause::ReadError, 1));
+    assert_eq!(
+        (health.repairs.total, health.repairs.recent[0].cause, health.retired_blocks),
+        (1, Cause::ReadError, 1)
+    );
     assert!(store.disk.faults_hit() >= 2);
     assert_clean(&store.db);
 }
@@ -71,11 +74,11 @@ fn a_window_of_eio_or_of_dropped_writes_loses_nothing() {
 #[ignore = "needs root, for FUSE and a loop device"]
 fn a_failed_flush_from_the_kernel_stops_writes_until_a_reopen() {
     let store = OnDisk::new(1000);
+    store.db.checkpoint().unwrap();
     // The same value again, since a commit that fails this way may still have arrived.
     let write = || store.db.write(|tx| tx.put(&store.table, key(1), &store.rows[&key(1)]));
-    store.disk.fail_flushes(true);
+    store.disk.fail_next_flush();
     assert!(matches!(write(), Err(Error::FlushFailed)));
-    store.disk.fail_flushes(false);
     assert!(matches!(write(), Err(Error::FlushFailed)));
     assert!(read_all(&store.db, &store.table).unwrap() == store.rows);
     let store = store.reopen(|_| {});
@@ -90,10 +93,10 @@ fn power_cuts_beneath_the_kernel_lose_no_commit() {
         fill(&store.db, &store.table, &mut store.rows, (0..9000).step_by(seed + 2), seed as u64);
         let open = store.db.begin().unwrap();
         (0..9000).step_by(9).for_each(|i| open.put(&store.table, key(i), "never committed").unwrap());
-        store.disk.cut_power(seed as u64);
+        store.disk.cut_power_after(0);
         testing::kill(&store.db);
         drop(open);
-        store = store.reopen(FaultDisk::restore_power);
+        store = store.reopen(|disk| disk.restart());
     }
     assert_clean(&store.db);
 }
@@ -101,11 +104,16 @@ fn power_cuts_beneath_the_kernel_lose_no_commit() {
 #[test]
 #[ignore = "needs root, for a loop device"]
 fn loop_devices_of_either_sector_size_and_of_two_tebibytes_work() {
-    for (size, sector, backend) in [(64 * MIB, 512, Backend::Uring), (6 << 30, 4096, Backend::Sync), (2 << 40, 4096, Backend::Uring)] {
+    for (size, sector, backend) in
+        [(64 * MIB, 512, Backend::Uring), (6 << 30, 4096, Backend::Sync), (2 << 40, 4096, Backend::Uring)]
+    {
         let file = tempfile::NamedTempFile::new().unwrap();
         file.as_file().set_len(size).unwrap();
         let device = LoopDevice::attach(file.path(), sector).unwrap();
-        assert!(matches!(Db::open(device.path()), Err(Error::NotAStore { found: None })), "opening never formats a device");
+        assert!(
+            matches!(Db::open(device.path()), Err(Error::NotAStore { found: None })),
+            "opening never formats a device"
+        );
         assert!(matches!(options().force(true).format(file.path()), Err(Error::Busy { .. })));
         let db = options().backend(backend).format(device.path()).unwrap();
         assert!(matches!(options().force(true).format(device.path()), Err(Error::Busy { .. })));
@@ -118,7 +126,9 @@ fn loop_devices_of_either_sector_size_and_of_two_tebibytes_work() {
         drop(db);
 
         let raw = std::fs::OpenOptions::new().write(true).open(device.path()).unwrap();
-        std::os::unix::fs::FileExt::write_all_at(&raw, &bytes(1, 512), leaf.offset).and_then(|()| raw.sync_all()).unwrap();
+        std::os::unix::fs::FileExt::write_all_at(&raw, &bytes(1, 512), leaf.offset)
+            .and_then(|()| raw.sync_all())
+            .unwrap();
         let db = options().backend(backend).open(device.path()).unwrap();
         assert!(read_all(&db, &db.table("t").unwrap()).unwrap() == rows);
         assert_eq!(db.health().repairs.total, 1);

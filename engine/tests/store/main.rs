@@ -4,7 +4,7 @@ mod api;
 mod concurrency;
 mod damage;
 mod history;
-//mod kernel;
+mod kernel;
 mod limits;
 mod log_faults;
 mod loss;
