@@ -64,6 +64,11 @@ impl FaultDisk {
         self.device.path()
     }
 
+    /// The bytes behind it, to use while the device itself is not.
+    pub fn medium(&self) -> Arc<Simulator> {
+        self.medium.clone()
+    }
+
     /// Makes every read, write and flush take this much longer.
     pub fn delay(&self, delay: Duration) {
         self.delay_nanos.store(delay.as_nanos() as u64, Ordering::Relaxed);
