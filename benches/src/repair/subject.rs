@@ -93,7 +93,9 @@ impl Subject {
 
     pub(super) fn injecting(fault: Fault) -> impl Fn(&Subject, &PageInfo) -> Result<()> {
         move |subject, leaf| {
-            subject.db.inject(leaf.page, fault, leaf.page)?.map(drop).context("the fault could not be made")
+            subject.db.inject(leaf.page, fault, leaf.page)?.map(drop).with_context(|| {
+                format!("the fault {fault} could not be made in {} rows: {leaf:?}", subject.rows)
+            })
         }
     }
 

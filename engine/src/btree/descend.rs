@@ -46,8 +46,18 @@ struct Tries {
     rebuilds: u32,
 }
 
+impl Seek<'_> {
+    /// The child of `branch` beside the one that this leads to.
+    pub(crate) fn neighbour(self, branch: Node<'_>, left: bool) -> Option<PageId> {
+        let Pointer::Child(slot) = Pointer::toward(branch, self)? else { return None };
+        Some(if left { slot.wrapping_sub(1) } else { slot + 1 })
+            .filter(|slot| *slot < branch.len())
+            .map(|slot| branch.child(slot))
+    }
+}
+
 impl Pointer {
-    #[inline]
+    #[inline(always)]
     pub(super) fn toward(node: Node<'_>, seek: Seek<'_>) -> Option<Pointer> {
         let beyond = |high: &[u8]| match seek {
             Seek::At(key) => high <= key,
@@ -76,7 +86,7 @@ impl Pointer {
     }
 
     /// Whether `child` is what `parent` takes it for.
-    #[inline]
+    #[inline(always)]
     pub(super) fn agrees(self, parent: Node<'_>, child: Node<'_>) -> bool {
         child.tree() == parent.tree()
             && match self {
@@ -196,7 +206,7 @@ impl Trees {
     }
 
     /// Latches a leaf in `mode`, and a branch shared.
-    #[inline]
+    #[inline(always)]
     fn step(&self, page: PageId, mode: Mode, leaf_expected: bool) -> Option<Guard<'_>> {
         let guard = self.pool.fix(page, if leaf_expected { mode } else { Mode::Shared })?;
         if mode == Mode::Shared || guard.is_exclusive() || !guard.node().is_leaf() {

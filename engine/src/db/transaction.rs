@@ -19,7 +19,7 @@ pub enum Durability {
     /// When it returns.
     #[default]
     Immediate,
-    /// Within about 50 ms, or with the next immediate commit or [`Db::sync`]. Everyone sees it at once, and a
+    /// Within about 100 ms, or with the next immediate commit or [`Db::sync`]. Everyone sees it at once, and a
     /// crash may take it back, whole and together with all later commits.
     Relaxed,
 }

@@ -52,6 +52,8 @@ pub(crate) struct Log {
     /// What ordinary records may still use.
     slack: AtomicI64,
     group: GroupCommit,
+    /// How often someone has come to wait for a flush.
+    arrivals: AtomicU64,
     writer: Mutex<Writer>,
     segments: RwLock<Segments>,
     /// Blocks of which a reader found one copy bad.

@@ -83,6 +83,7 @@ impl Log {
             slack: tail.slack().into(),
             tail: tail.into(),
             group: GroupCommit::new(end.0),
+            arrivals: 0.into(),
             writer: Writer::new().into(),
             segments: mark.segments.clone().into(),
             suspects: suspects.into(),

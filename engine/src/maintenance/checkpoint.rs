@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use super::pacer::Pacer;
 use super::root::Root;
 use super::{Store, Work};
 use crate::Result;
@@ -16,7 +17,7 @@ use crate::pool::Backups;
 use crate::recovery::Mended;
 
 /// The most log that restart should have to analyse.
-const MOST_SINCE_CHECKPOINT: u64 = 128 << 20;
+const MOST_SINCE_CHECKPOINT: u64 = 256 << 20;
 const LONGEST_BETWEEN: Duration = Duration::from_secs(60);
 /// Each open adds an epoch to the label, and only reclaim removes them.
 const MOST_EPOCHS: usize = 512;
@@ -49,7 +50,7 @@ impl Store {
     }
 
     pub(super) fn back_up(&self, pages: Vec<PageId>, backups: Backups) -> Result<()> {
-        self.pool.back_up(pages, backups, &|page| self.txns.trees.vouch(page))
+        self.pool.back_up(pages, backups, &mut Pacer::new(self))
     }
 
     pub(super) fn has_unsaved(&self) -> bool {
@@ -78,6 +79,9 @@ impl Store {
         self.index.save(begin, |top, floor| {
             self.log.flush()?;
             let mut label = self.root.lock();
+            if cut.is_some() {
+                self.zones_at_reclaim.store(self.index.usage().1, Ordering::Relaxed);
+            }
             let (scrub_zone, scrubbed_at) = work.scrubber.position();
             let lost = self.txns.lost.take_for_saving();
             let mut root = Root { index: top.to_vec(), lost, scrub_zone, scrubbed_at, ..label.clone() };

@@ -17,17 +17,25 @@ use crate::{Error, Result};
 
 /// In zones, as are the sizes below.
 pub(super) const MIN_LOG: u32 = 4;
+const MOST_FOR_GROWTH: u32 = 768;
 /// Writers look at the log once in this many bytes.
 const LOOK_EVERY: u64 = 64 << 10;
 /// Unflushed log that wakes the background writer, and that a writer flushes itself.
-const WRITE_BEHIND: u64 = 1 << 20;
+const WRITE_BEHIND: u64 = 512 << 10;
 const MOST_UNFLUSHED: u64 = 8 << 20;
 
 impl Store {
     /// Each lap of the log costs a backup of every page touched, so the target scales with the store.
     pub(crate) fn log_target(&self) -> u32 {
         let scaled = || match self.volume.grows() {
-            true => (self.index.usage().1 / 2).max(16),
+            true => {
+                // While the data grows fast, a lap would back up pages that are about to split, and the zones
+                // that the log gives back afterwards will soon hold pages.
+                let zones = self.index.usage().1;
+                (zones / 2
+                    + (2 * zones.saturating_sub(self.zones_at_reclaim.load(Relaxed))).min(MOST_FOR_GROWTH))
+                .max(16)
+            }
             false => (self.volume.zones() / 8).max(5),
         };
         self.log_size.unwrap_or_else(scaled).min(Segments::MAX / 4)
@@ -131,6 +139,13 @@ impl Store {
         Ok(())
     }
 
+    /// From 0, while half the target is left to write or grow into, to 1, where writers stop.
+    pub(super) fn log_pressure(&self) -> f64 {
+        let growth = u64::from(self.log_soft_limit().saturating_sub(self.log.zone_count())) * SEGMENT;
+        let room = (self.log.slack().max(0) as u64 + growth) as f64;
+        (1.0 - room / (u64::from(self.log_target()) * SEGMENT / 2) as f64).max(0.0)
+    }
+
     #[cold]
     fn look_at_log(&self, end: Lsn) -> Result<()> {
         self.next_look.store(end.0 + LOOK_EVERY, Relaxed);
@@ -140,21 +155,15 @@ impl Store {
             self.log.flush()?;
         }
         if !self.options.background {
-            return Ok(());
+            return self.log.write_ahead();
         }
         if unflushed > WRITE_BEHIND || self.log_is_short() {
             self.pool.work.raise();
         }
         if self.reclaiming.load(Relaxed) {
-            // The less room is left to grow into, the longer the pause, so that reclaim ends before it does.
-            let target = u64::from(self.log_target()) * SEGMENT;
-            let growth = u64::from(self.log_soft_limit().saturating_sub(self.log.zone_count())) * SEGMENT;
-            let room = (self.log.slack().max(0) as u64 + growth) as f64 / (target / 2) as f64;
-            if room < 1.0 {
-                std::thread::sleep(
-                    Duration::from_micros(500).mul_f64((1.0 / room.max(0.05) - 1.0).min(20.0)),
-                );
-            }
+            // The less room is left, the longer the pause, so that reclaim ends before the log does.
+            let pressure = self.log_pressure().min(0.95);
+            std::thread::sleep(Duration::from_micros(500).mul_f64(pressure / (1.0 - pressure)));
         } else if self.checkpoint_due().is_some() {
             self.due.raise();
         }

@@ -10,13 +10,14 @@ mod checkpoint;
 mod examine;
 mod log_room;
 mod open;
+mod pacer;
 mod root;
 mod scrub;
 mod sweep;
 mod worker;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Instant;
 
 use mendb_blockdev::Volume;
@@ -52,6 +53,8 @@ pub(crate) struct Store {
     /// Raised when [`Store::step`] has something to do.
     due: Signal,
     reclaiming: AtomicBool,
+    /// The zones that held pages at the last reclaim, or at the open.
+    zones_at_reclaim: AtomicU32,
     /// Where the log must stand before a writer looks at its size again.
     next_look: AtomicU64,
     last_growth: Mutex<Instant>,

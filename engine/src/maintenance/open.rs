@@ -115,6 +115,7 @@ impl Store {
         volume.set_spare_source(Box::new(move |fits| source.upgrade()?.take_zone(fits).ok()));
 
         let store = Store {
+            zones_at_reclaim: index.usage().1.into(),
             txns: Txns::new(Trees::new(pool.clone(), space.clone()), LostRanges::new(root.lost.clone())),
             pool,
             space,

@@ -11,6 +11,7 @@ use crate::{Error, Result};
 
 /// The longest that a relaxed commit or a repaired page waits for its write.
 const TICK: Duration = Duration::from_millis(50);
+const FLUSH_BEHIND: u64 = 2 << 20;
 const AFTER_ERROR: Duration = Duration::from_secs(1);
 
 /// Dropping it stops the threads.
@@ -24,7 +25,12 @@ impl Store {
     /// One round of writing behind readers and writers. False if there is no more to do.
     pub(crate) fn write_behind(&self) -> Result<bool> {
         self.log.writable()?;
-        self.log.flush()?;
+        // For relaxed commits, and to bound the log in memory. Between those, a flush would only be in the way.
+        let unflushed = self.log.end().since(self.log.durable());
+        if !self.options.background || unflushed > FLUSH_BEHIND || self.log.since_flush() >= TICK / 2 {
+            self.log.flush()?;
+        }
+        self.log.write_ahead()?;
         self.grow_log_ahead()?;
         self.mend_log()?;
         if self.pool.has_repaired() {

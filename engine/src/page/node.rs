@@ -103,6 +103,7 @@ impl<'a> Node<'a> {
         }
     }
 
+    #[inline]
     pub(crate) fn covers(self, key: &[u8]) -> bool {
         self.low() <= key && self.high().is_none_or(|high| key < high)
     }
@@ -159,19 +160,19 @@ impl<'a> Node<'a> {
         [self.prefix(), self.suffix(slot)].concat()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn key_is(self, slot: usize, key: &[u8]) -> bool {
         let (prefix, slot) = (self.prefix(), &self.slots()[slot]);
         let Some((start, suffix)) = key.split_at_checked(prefix.len()) else { return false };
         // Most separators fit in the head, which spares a look at the cell.
         suffix.len() == slot.len()
             && head(suffix) == slot.head.get()
-            && (prefix.is_empty() || start == prefix)
+            && start.iter().zip(prefix).fold(true, |same, (a, b)| same & (a == b))
             && (suffix.len() <= 4 || suffix == self.suffix_of(slot))
     }
 
     /// A leaf's row: its key without the prefix, and its newest version.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn row(self, slot: usize) -> (&'a [u8], Version<'a>) {
         let slot = &self.slots()[slot];
         let cell = self.leaf_cell(slot);
@@ -180,7 +181,7 @@ impl<'a> Node<'a> {
         (suffix, Version { stamp: cell.stamp(), kind, value: &rest[..cell.value_len.get().into()] })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn version(self, slot: usize) -> Version<'a> {
         self.row(slot).1
     }
@@ -192,7 +193,7 @@ impl<'a> Node<'a> {
     }
 
     /// Like a slice's binary search. `key` must lie between the fences, which it may equal.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn search(self, key: &[u8]) -> Result<usize, usize> {
         let suffix = key.get(self.header.prefix_len.get().into()..).unwrap_or_default();
         let (wanted, slots) = (head(suffix), self.slots());

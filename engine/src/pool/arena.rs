@@ -29,8 +29,7 @@ impl Arena {
         let mapping =
             NonNull::new(start).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)?;
         if len >= 4 * HUGE_PAGE {
-            // SAFETY: advice about our own mapping, which changes no contents. A refusal only costs speed.
-            unsafe { libc::madvise(start, mapped, libc::MADV_HUGEPAGE) };
+            prefer_huge_pages(start.cast(), mapped);
         }
         Ok(Arena { mapping, mapped, skip: start.addr().next_multiple_of(HUGE_PAGE) - start.addr() })
     }
@@ -46,6 +45,19 @@ impl Drop for Arena {
         // SAFETY: the mapping is ours, and whatever points into it borrows this arena's owner.
         unsafe { libc::munmap(self.mapping.as_ptr(), self.mapped) };
     }
+}
+
+/// Asks for huge pages wherever whole ones fit in this memory, which has yet to be touched.
+pub(super) fn prefer_huge_pages(start: *mut u8, len: usize) {
+    let skip = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
+    // SAFETY: this advice changes no contents, whatever the range. A refusal only costs speed.
+    unsafe {
+        libc::madvise(
+            start.wrapping_add(skip).cast(),
+            len.saturating_sub(skip) / HUGE_PAGE * HUGE_PAGE,
+            libc::MADV_HUGEPAGE,
+        )
+    };
 }
 
 /// Starts to bring `len` bytes into the processor's cache.

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use mendb_blockdev::AlignedBuf;
 
-use super::arena::{Arena, prefetch};
+use super::arena::{Arena, prefer_huge_pages, prefetch};
 use super::latch::{Hold, Latch, Readers};
 use crate::ids::{Lsn, PageId};
 use crate::page::Node;
@@ -33,7 +33,7 @@ pub(super) const REBUILT: u8 = 32;
 const ASIDE: u8 = 64;
 
 /// Frames are set up this many at a time, so that a large cache opens at once.
-const CHUNK: usize = 1024;
+const CHUNK: usize = 1 << 17;
 
 #[repr(align(64))]
 pub(super) struct Frame {
@@ -98,7 +98,7 @@ impl Frame {
 
 pub(super) struct Frames {
     arena: Arena,
-    chunks: Box<[OnceLock<Box<[Frame; CHUNK]>>]>,
+    chunks: Box<[OnceLock<Box<[Frame]>>]>,
     readers: Readers,
     count: u32,
     page_size: usize,
@@ -124,11 +124,18 @@ impl Frames {
 
     #[inline]
     pub(super) fn get(&self, index: u32) -> &Frame {
-        assert!(index < self.count, "a frame beyond the arena");
-        let new_chunk = || {
-            Box::<[Frame]>::from_iter((0..CHUNK).map(|_| Frame::new())).try_into().ok().expect("CHUNK frames")
-        };
-        &self.chunks[index as usize / CHUNK].get_or_init(new_chunk)[index as usize % CHUNK]
+        let chunk = index as usize / CHUNK;
+        // The last chunk ends with the arena, so this also checks the index.
+        &self.chunks[chunk].get_or_init(|| self.new_chunk(chunk))[index as usize % CHUNK]
+    }
+
+    #[cold]
+    fn new_chunk(&self, chunk: usize) -> Box<[Frame]> {
+        let len = (self.count as usize - chunk * CHUNK).min(CHUNK);
+        let mut frames = Vec::<Frame>::with_capacity(len);
+        prefer_huge_pages(frames.as_mut_ptr().cast(), len * size_of::<Frame>());
+        frames.resize_with(len, Frame::new);
+        frames.into()
     }
 
     #[inline]
@@ -137,12 +144,12 @@ impl Frames {
     }
 
     #[inline]
-    pub(super) fn prefetch(&self, index: u32, len: usize) {
-        prefetch(self.bytes(index), len);
+    pub(super) fn prefetch(&self, index: u32, from: usize, len: usize) {
+        prefetch(self.bytes(index).wrapping_add(from), len);
     }
 
     /// Latches the frame if `wanted` holds under the latch. Gives up after about `patience`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn latch(
         &self,
         index: u32,
@@ -176,7 +183,7 @@ impl<'a> Guard<'a> {
         self.hold.is_exclusive()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn node(&self) -> Node<'_> {
         // SAFETY: we hold the latch, so no one writes `aside` or the bytes, and `bytes_mut` borrows us.
         Node::new(match unsafe { &*self.frame.aside.get() } {
@@ -251,7 +258,7 @@ enum Pin<'a> {
 }
 
 impl Pinned<'_> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn node(&self) -> Node<'_> {
         Node::new(match &self.0 {
             // SAFETY: no one writes the arena's bytes of a frame that has a pin.
@@ -260,12 +267,6 @@ impl Pinned<'_> {
             },
             Pin::Copy(bytes) => bytes,
         })
-    }
-
-    /// For a reader of the whole page.
-    pub(crate) fn prefetch(&self) {
-        let bytes = self.node().bytes();
-        prefetch(bytes.as_ptr(), bytes.len().min(4096));
     }
 }
 

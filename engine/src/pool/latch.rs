@@ -35,11 +35,14 @@ pub(crate) struct Latch {
 /// A held latch.
 pub(crate) struct Hold<'a>(Kind<'a>);
 
+// Whole words, which move between functions without stalls.
+#[repr(usize)]
 enum Kind<'a> {
     Quiet(&'a AtomicUsize),
     Shared(&'a Latch),
-    /// With whether the latch is quiet afterwards.
-    Exclusive(&'a Latch, bool),
+    Exclusive(&'a Latch),
+    /// The latch is quiet afterwards.
+    ExclusiveThenQuiet(&'a Latch),
 }
 
 impl Latch {
@@ -52,7 +55,7 @@ impl Latch {
     }
 
     /// Gives up after about `patience`. Every caller of one latch must pass the same `readers`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read<'a>(&'a self, readers: &'a Readers, patience: Duration) -> Option<Hold<'a>> {
         if self.quiet.load(Relaxed) {
             let line = &readers.0[thread_number() & (readers.0.len() - 1)];
@@ -86,7 +89,7 @@ impl Latch {
             return None;
         }
         let quiet = self.quiet.load(Relaxed);
-        let hold = Hold(Kind::Exclusive(self, quiet));
+        let hold = Hold(if quiet { Kind::ExclusiveThenQuiet(self) } else { Kind::Exclusive(self) });
         if !wanted() {
             return None;
         }
@@ -106,27 +109,27 @@ impl Latch {
 impl Hold<'_> {
     #[inline]
     pub(crate) fn is_exclusive(&self) -> bool {
-        matches!(self.0, Kind::Exclusive(..))
+        matches!(self.0, Kind::Exclusive(_) | Kind::ExclusiveThenQuiet(_))
     }
 
     /// Chooses whether readers go quietly once this exclusive hold ends. That makes writers slower.
     #[inline]
     pub(crate) fn leave_quiet(&mut self, quiet: bool) {
-        if let Kind::Exclusive(_, afterwards) = &mut self.0 {
-            *afterwards = quiet;
+        if let Kind::Exclusive(latch) | Kind::ExclusiveThenQuiet(latch) = self.0 {
+            self.0 = if quiet { Kind::ExclusiveThenQuiet(latch) } else { Kind::Exclusive(latch) };
         }
     }
 }
 
 impl Drop for Hold<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         match self.0 {
             Kind::Quiet(slot) => slot.store(0, Release),
             // SAFETY: this hold was made from a shared lock, which it releases once.
             Kind::Shared(latch) => unsafe { latch.lock.unlock_shared() },
-            Kind::Exclusive(latch, quiet) => {
-                latch.quiet.store(quiet, Release);
+            Kind::Exclusive(latch) | Kind::ExclusiveThenQuiet(latch) => {
+                latch.quiet.store(matches!(self.0, Kind::ExclusiveThenQuiet(_)), Release);
                 // SAFETY: this hold was made from an exclusive lock, which it releases once.
                 unsafe { latch.lock.unlock_exclusive() }
             }

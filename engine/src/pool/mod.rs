@@ -28,6 +28,7 @@ pub(crate) use self::change::Step;
 use self::frame::{Frame, Frames, LOADING, REFERENCED};
 pub(crate) use self::frame::{Guard, Mode, Pinned};
 pub(crate) use self::load::{Loaded, Vacant};
+pub(crate) use self::settle::Overseer;
 use self::table::PageTable;
 pub(crate) use self::write::Backups;
 use self::write::Outbox;
@@ -91,7 +92,7 @@ impl Pool {
     }
 
     /// Latches a page that is in the cache. Never waits for the device, so other latches may be held.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn fix(&self, page: PageId, mode: Mode) -> Option<Guard<'_>> {
         let guard = self.peek(page, mode)?;
         if !guard.frame.has(REFERENCED) {
@@ -101,19 +102,27 @@ impl Pool {
     }
 
     /// Like [`fix`](Self::fix), without keeping the page in the cache any longer.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn peek(&self, page: PageId, mode: Mode) -> Option<Guard<'_>> {
         let holds_page = |frame: &Frame| frame.page() == page && !frame.has(LOADING);
         loop {
             let index = self.table.get(page)?;
             // The header, the fences and the slots of a typical leaf arrive while the latch is taken.
-            self.frames.prefetch(index, 320);
+            self.frames.prefetch(index, 0, 320);
             if !holds_page(self.frames.get(index)) {
                 return None;
             }
             if let Some(guard) = self.frames.latch(index, mode, PATIENCE, holds_page) {
                 return Some(guard);
             }
+        }
+    }
+
+    /// Starts to bring `len` bytes of a cached page into the processor's cache.
+    #[inline]
+    pub(crate) fn prefetch(&self, page: PageId, from: usize, len: usize) {
+        if let Some(index) = self.table.get(page) {
+            self.frames.prefetch(index, from, len);
         }
     }
 

@@ -8,7 +8,20 @@ use crate::Result;
 use crate::ids::PageId;
 use crate::page::Backup;
 
-type Vouch<'a> = &'a dyn Fn(PageId) -> Result<()>;
+/// The layer above's say in a long run of writes.
+pub(crate) trait Overseer {
+    /// Checks an unchanged page before it becomes a backup: no descent may have seen it since it was read.
+    fn vouch(&mut self, _page: PageId) -> Result<()> {
+        Ok(())
+    }
+
+    /// Before each batch: may pause, and says how many pages to take at most.
+    fn pace(&mut self) -> usize {
+        usize::MAX
+    }
+}
+
+impl Overseer for () {}
 
 impl Pool {
     /// The pages with changes whose write is not recorded, in device order.
@@ -46,18 +59,25 @@ impl Pool {
     /// Writes each of `pages`, which ascend, as it is now or later, and takes the backups that are due. A page
     /// that cannot be rebuilt is given up.
     pub(crate) fn settle(&self, pages: Vec<PageId>) -> Result<()> {
-        self.back_up(pages, Backups::DUE, &|_| Ok(()))
+        self.back_up(pages, Backups::DUE, &mut ())
     }
 
-    /// Like [`settle`](Self::settle), with further backups. `vouch` checks each unchanged page first, which
-    /// no descent may have seen since it was read.
-    pub(crate) fn back_up(&self, pages: Vec<PageId>, backups: Backups, vouch: Vouch<'_>) -> Result<()> {
+    /// Like [`settle`](Self::settle), with further backups.
+    pub(crate) fn back_up(
+        &self,
+        pages: Vec<PageId>,
+        backups: Backups,
+        overseer: &mut dyn Overseer,
+    ) -> Result<()> {
         let (mut now, mut later) = self.ration(pages, true);
         let mut result = Ok(());
         while !now.is_empty() || !later.is_empty() {
-            for pages in now.chunks(self.batch()) {
+            let mut rest = &now[..];
+            while !rest.is_empty() {
+                let pages;
+                (pages, rest) = rest.split_at(overseer.pace().min(self.batch()).min(rest.len()));
                 // One page that cannot be written must not keep the others from the device.
-                match self.settle_batch(pages, backups, vouch) {
+                match self.settle_batch(pages, backups, overseer) {
                     Ok(undone) => later.extend(undone),
                     Err(error) => result = self.log.writable().map(|()| Err(error))?,
                 }
@@ -96,7 +116,12 @@ impl Pool {
     }
 
     /// Gives the pages to come back to.
-    fn settle_batch(&self, pages: &[PageId], backups: Backups, vouch: Vouch<'_>) -> Result<Vec<PageId>> {
+    fn settle_batch(
+        &self,
+        pages: &[PageId],
+        backups: Backups,
+        overseer: &mut dyn Overseer,
+    ) -> Result<Vec<PageId>> {
         let absent =
             self.still_due(pages.iter().copied().filter(|page| !self.is_resident(*page)), backups)?;
         if !absent.is_empty() {
@@ -107,7 +132,7 @@ impl Pool {
         }
         let unchanged =
             |page: &&PageId| self.table.get(**page).is_some_and(|at| !self.frames.get(at).is_dirty());
-        pages.iter().filter(unchanged).try_for_each(|page| vouch(*page))?;
+        pages.iter().filter(unchanged).try_for_each(|page| overseer.vouch(*page))?;
         let undone = self.write_batch(&mut self.outbox.lock(), pages, backups)?;
         let mut again = self.still_due(undone.absent.into_iter(), backups)?;
         again.extend(undone.crowded);

@@ -1,12 +1,21 @@
 //! The ends of a transaction.
 
+use std::sync::atomic::Ordering;
+
 use super::reads::Validation;
 use super::write::Context;
 use super::{Txn, Txns};
 use crate::ids::Lsn;
 use crate::{Error, Result};
 
+/// A transaction that spans less log than this is a small one.
+const SMALL: u64 = 16 << 10;
+
 impl Txns {
+    pub(crate) fn small_commits(&self) -> u64 {
+        self.small_commits.load(Ordering::Relaxed)
+    }
+
     pub(super) fn too_large(&self) -> Error {
         let log_bytes = u64::from(self.log.zone_count()) * mendb_blockdev::ZONE_BYTES;
         self.log.writable().err().unwrap_or(Error::TransactionTooLarge { log_bytes })
@@ -44,6 +53,9 @@ impl Txn {
         let needed = txns.log_commit(own, durable)?;
         (chain.open, self.writer) = (false, None);
         drop((chain, order));
+        if durable && self.last.since(own.first_lsn()) < SMALL {
+            txns.small_commits.fetch_add(1, Ordering::Relaxed);
+        }
         txns.log.flush_to(needed)?;
         txns.publish();
         Ok(())

@@ -8,9 +8,13 @@ use std::sync::Arc;
 
 use super::{Found, Reader, TableState};
 use crate::btree::{Ahead, Seek};
+use crate::ids::PageId;
 use crate::page::CellKind;
 use crate::pool::{Mode, Pinned};
 use crate::{Error, Result};
+
+const PREFETCHED: usize = 4096;
+const PREFETCH_STEP: usize = 256;
 
 /// The keys from `from` up to but not including `to`; `None` is the end.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -76,10 +80,13 @@ pub(crate) struct Scan<'a> {
     /// The whole leaf is below the view's horizon.
     all_seen: bool,
     leaves: usize,
+    /// The leaf that probably comes next, and how much of it has been prefetched.
+    upcoming: (PageId, usize),
     /// The current row. The value is in `leaf` unless it is `owned`.
     key: Vec<u8>,
     prefix_len: usize,
     slot: usize,
+    value: std::ops::Range<usize>,
     owned: Option<Vec<u8>>,
 }
 
@@ -101,6 +108,8 @@ impl<'a> Scan<'a> {
             key,
             prefix_len: 0,
             slot: 0,
+            value: 0..0,
+            upcoming: (PageId::NONE, 0),
             owned: None,
         }
     }
@@ -117,13 +126,13 @@ impl<'a> Scan<'a> {
     #[inline]
     pub(crate) fn row(&self) -> (&[u8], &[u8]) {
         match (&self.owned, &self.leaf) {
-            (None, Some(leaf)) => (&self.key, leaf.node().version(self.slot).value),
+            (None, Some(leaf)) => (&self.key, &leaf.node().bytes()[self.value.clone()]),
             (owned, _) => (&self.key, owned.as_deref().unwrap_or_default()),
         }
     }
 
     /// Moves to the next row. After a loss it goes on behind the lost keys; after any other error it ends.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn advance(&mut self) -> Result<bool> {
         self.owned = None;
         loop {
@@ -137,7 +146,13 @@ impl<'a> Scan<'a> {
             let (suffix, version) = leaf.node().row(slot);
             self.key.truncate(self.prefix_len);
             self.key.extend_from_slice(suffix);
-            self.slot = slot;
+            let start = version.value.as_ptr().addr() - leaf.node().bytes().as_ptr().addr();
+            (self.slot, self.value) = (slot, start..start + version.value.len());
+            // A little with each row, so that memory works while the caller does.
+            if self.upcoming.1 < PREFETCHED {
+                self.reader.txns.trees.pool.prefetch(self.upcoming.0, self.upcoming.1, PREFETCH_STEP);
+                self.upcoming.1 += PREFETCH_STEP;
+            }
             match (self.all_seen || self.reader.sees(version.stamp), version.kind) {
                 (true, CellKind::Inline) => return Ok(true),
                 (true, CellKind::Ghost) => {}
@@ -147,6 +162,7 @@ impl<'a> Scan<'a> {
         }
     }
 
+    #[inline(never)]
     fn step(&mut self, step: fn(&mut Self) -> Result<bool>) -> Result<bool> {
         let result = step(self);
         self.reader.conclude(&self.table, result).inspect_err(|error| {
@@ -188,7 +204,12 @@ impl<'a> Scan<'a> {
             false => (Seek::At(&bounds.from), Ahead::Right(count)),
             true => (bounds.to.as_deref().map_or(Seek::Last, Seek::Before), Ahead::Left(count)),
         };
-        let leaf = trees.descend(self.table.tree, seek, Mode::Shared, ahead, |_| {});
+        let mut upcoming = PageId::NONE;
+        let leaf = trees.descend(self.table.tree, seek, Mode::Shared, ahead, |node| {
+            if node.level() == 1 {
+                upcoming = seek.neighbour(node, self.reverse).unwrap_or_default();
+            }
+        });
         let leaf = match leaf.and_then(|leaf| self.reader.check_void(leaf.node()).map(|()| leaf.pin())) {
             Ok(leaf) => leaf,
             Err(error) => {
@@ -198,8 +219,10 @@ impl<'a> Scan<'a> {
                 return Err(error);
             }
         };
-        leaf.prefetch();
         let node = leaf.node();
+        let done = if self.upcoming.0 == node.id() { self.upcoming.1 } else { 0 };
+        trees.pool.prefetch(node.id(), done, PREFETCHED - done);
+        self.upcoming = (upcoming, 0);
         self.slots =
             node.lower_bound(&bounds.from)..bounds.to.as_ref().map_or(node.len(), |to| node.lower_bound(to));
         self.all_seen = node.lsn() < self.reader.view.horizon;

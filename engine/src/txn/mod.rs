@@ -23,6 +23,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 
+use crossbeam::utils::CachePadded;
 use parking_lot::{Condvar, Mutex};
 
 pub(crate) use self::cursor::{Bounds, Scan};
@@ -56,6 +57,8 @@ pub(crate) struct Txns {
     order: Mutex<()>,
     /// Views numbered below this have expired.
     expired_below: AtomicU64,
+    /// Durable commits whose time is mostly their flush.
+    small_commits: CachePadded<AtomicU64>,
     /// Also orders the making and dropping of tables.
     tables: Mutex<BTreeMap<TreeId, Weak<TableState>>>,
     catalog: Arc<TableState>,
@@ -75,6 +78,7 @@ impl Txns {
             ended: Condvar::new(),
             order: Mutex::new(()),
             expired_below: 0.into(),
+            small_commits: Default::default(),
             tables: Mutex::default(),
             catalog: TableState::new(store, "(catalog)", TreeId::CATALOG),
             garbage: TableState::new(store, "(garbage)", TreeId::GARBAGE),
