@@ -3,6 +3,7 @@
 mod api;
 mod concurrency;
 mod damage;
+mod decoders;
 mod history;
 mod kernel;
 mod limits;
