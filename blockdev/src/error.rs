@@ -23,6 +23,15 @@ pub enum Error {
     NewerFormat { version: u32 },
     #[error("the volume uses features that this release lacks (flags {flags:#x})")]
     UnknownFeatures { flags: u64 },
+    #[error("the other device of the pair is missing")]
+    Alone,
+    #[error("the volume has only one device")]
+    NotPaired,
+    #[error("the devices are not one pair: {reason}")]
+    Mismatch { reason: &'static str },
+    /// `which` is 0 or 1, in the order in which the devices were given.
+    #[error("one device is an older copy, or has been replaced")]
+    StaleHalf { which: usize },
     #[error("too few copies of the label are good")]
     LabelsDamaged,
     #[error("the target has {size} bytes, but the volume on it has {expected}")]

@@ -8,11 +8,11 @@
 //! ```
 //!
 //! A volume of a fixed size is one band, so the two sides are as far apart as they can be. Growing adds one.
+//! On a pair, side A has the first device's units and side B the second's.
 
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 
-use crate::{WINDOW, ZONE_BLOCKS, ZONE_BYTES};
+use crate::{BLOCK, SECOND, WINDOW, ZONE_BLOCKS, ZONE_BYTES};
 
 pub(crate) const LABEL_OFFSETS: [u64; 4] = [0, 20 << 20, 40 << 20, 60 << 20];
 /// The fewest zones that keep a band's two sides a window apart.
@@ -72,59 +72,106 @@ impl Address {
     }
 }
 
-/// How many zones fit in `size` bytes, which is at least the smallest size.
-pub(crate) fn zones_in(size: u64) -> u64 {
-    (size / ZONE_BYTES).saturating_sub(LABEL_OFFSETS.len() as u64) / 2
-}
-
-pub(crate) fn size_of_zones(zones: u32) -> u64 {
-    (2 * u64::from(zones) + LABEL_OFFSETS.len() as u64) * ZONE_BYTES
-}
-
-/// The bands, which are only ever added to. Reading them takes no lock.
+/// The bands. Reading them takes no lock, and one thread at a time may change them.
 pub(crate) struct Geometry {
+    paired: bool,
     /// The zone that each band ends before.
-    ends: Box<[OnceLock<u32>]>,
-    count: AtomicUsize,
+    ends: Box<[AtomicU32]>,
+    /// Bands that were cut off still count here, so that a late read gets zeroes instead of a panic.
+    known: AtomicUsize,
+    zones: AtomicU32,
+}
+
+/// How many zones fit on a device of `size` bytes.
+pub(crate) fn zones_in(size: u64, paired: bool) -> u64 {
+    (size / ZONE_BYTES).saturating_sub(LABEL_OFFSETS.len() as u64) / halves_on_a_device(paired)
+}
+
+pub(crate) fn size_of_zones(zones: u32, paired: bool) -> u64 {
+    (halves_on_a_device(paired) * u64::from(zones) + LABEL_OFFSETS.len() as u64) * ZONE_BYTES
+}
+
+fn halves_on_a_device(paired: bool) -> u64 {
+    if paired { 1 } else { 2 }
+}
+
+/// The zones by which a file of `zones` grows.
+pub(crate) fn next_band(zones: u32) -> u32 {
+    (zones / 8).max(MIN_BAND)
+}
+
+/// The device that a block lies on: A is the first, or the only one.
+pub(crate) fn device_of(block: u64) -> Side {
+    Side::BOTH[usize::from(block >= SECOND / BLOCK as u64)]
 }
 
 impl Geometry {
     /// From the number of zones in each band, if they make sense.
-    pub(crate) fn new(bands: &[u32]) -> Option<Geometry> {
-        let geometry = Geometry { ends: (0..MAX_BANDS).map(|_| OnceLock::new()).collect(), count: 0.into() };
+    pub(crate) fn new(bands: &[u32], paired: bool) -> Option<Geometry> {
+        let ends = (0..MAX_BANDS).map(|_| 0.into()).collect();
+        let geometry = Geometry { paired, ends, known: 0.into(), zones: 0.into() };
         let valid =
             bands.iter().all(|zones| geometry.accepts(*zones).then(|| geometry.push(*zones)).is_some());
-        (valid && size_of_zones(geometry.zones()) >= crate::MIN_SIZE).then_some(geometry)
+        (valid && geometry.size() >= crate::MIN_SIZE).then_some(geometry)
     }
 
-    fn ends(&self) -> &[OnceLock<u32>] {
-        &self.ends[..self.count.load(Ordering::Acquire)]
+    pub(crate) fn is_paired(&self) -> bool {
+        self.paired
     }
 
     pub(crate) fn zones(&self) -> u32 {
-        self.ends().last().and_then(OnceLock::get).copied().unwrap_or(0)
+        self.zones.load(Ordering::Acquire)
+    }
+
+    /// Bytes on each device.
+    pub(crate) fn size(&self) -> u64 {
+        size_of_zones(self.zones(), self.paired)
+    }
+
+    /// Whether the device blocks lie on the volume.
+    pub(crate) fn holds(&self, from: u64, to: u64) -> bool {
+        let base = if self.paired && device_of(from) == Side::B { SECOND / BLOCK as u64 } else { 0 };
+        from < to && to - base <= self.size() / BLOCK as u64
+    }
+
+    /// The bands that end at or before `zone`.
+    #[inline]
+    fn bands_before(&self, zone: u32) -> usize {
+        self.ends[..self.known.load(Ordering::Acquire)]
+            .partition_point(|end| end.load(Ordering::Relaxed) <= zone)
     }
 
     pub(crate) fn accepts(&self, zones: u32) -> bool {
-        self.ends().len() < MAX_BANDS && (MIN_BAND..=MAX_ZONES - self.zones()).contains(&zones)
+        self.bands_before(self.zones()) < MAX_BANDS && (MIN_BAND..=MAX_ZONES - self.zones()).contains(&zones)
     }
 
-    /// For one thread at a time.
     pub(crate) fn push(&self, zones: u32) {
-        self.ends[self.ends().len()].get_or_init(|| self.zones() + zones);
-        self.count.fetch_add(1, Ordering::Release);
+        let (band, end) = (self.bands_before(self.zones()), self.zones() + zones);
+        self.ends[band].store(end, Ordering::Relaxed);
+        self.known.store(band + 1, Ordering::Release);
+        self.zones.store(end, Ordering::Release);
+    }
+
+    /// `zones` must be the end of a band.
+    pub(crate) fn truncate(&self, zones: u32) {
+        self.zones.store(zones, Ordering::Release);
     }
 
     /// The device block of `at` before any remapping.
     #[inline]
     pub(crate) fn place(&self, at: Address) -> Option<u64> {
-        let (ends, zone) = (self.ends(), at.zone());
-        let band = ends.partition_point(|end| end.get().is_some_and(|end| *end <= zone));
-        let end = *ends.get(band)?.get()?;
-        let start = band.checked_sub(1).and_then(|before| ends[before].get()).copied().unwrap_or(0);
-        let unit = u64::from(zone) + u64::from(if at.side == Side::A { start } else { end });
+        let (zone, band) = (at.zone(), self.bands_before(at.zone()));
+        let end = self.ends[..self.known.load(Ordering::Acquire)].get(band)?.load(Ordering::Relaxed);
+        let (before, base) = match (self.paired, at.side) {
+            (true, side) => (0, side as u64 * SECOND / BLOCK as u64),
+            (false, Side::A) => {
+                (band.checked_sub(1).map_or(0, |band| self.ends[band].load(Ordering::Relaxed)), 0)
+            }
+            (false, Side::B) => (end, 0),
+        };
+        let unit = u64::from(zone) + u64::from(before);
         // 19 units lie between one label and the next.
         let mib = unit + 1 + (unit / 19).min(LABEL_OFFSETS.len() as u64 - 1);
-        Some(mib * ZONE_BLOCKS + at.block % ZONE_BLOCKS)
+        Some(base + mib * ZONE_BLOCKS + at.block % ZONE_BLOCKS)
     }
 }

@@ -1,4 +1,4 @@
-//! The bytes of a label, which has four copies.
+//! The bytes of a label, which has four copies on each device.
 //!
 //! ```text
 //! | Header | bands | spare zones | remapped runs | retired runs | struck blocks | the root of the layer above |
@@ -9,9 +9,9 @@
 use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::geometry::{Geometry, size_of_zones};
+use crate::geometry::Geometry;
 use crate::remap::{Remap, Saved};
-use crate::{AlignedBuf, BLOCK, ZONE_BYTES};
+use crate::{AlignedBuf, BLOCK, Side, ZONE_BYTES};
 
 pub(crate) const MAGIC: [u8; 8] = *b"mendb\0\r\n";
 pub(crate) const VERSION: u32 = 1;
@@ -30,10 +30,13 @@ struct Header {
     /// Which of the four copies this is.
     slot: u8,
     grows: u8,
-    /// With `generation`, for a pair of devices. Zero is the only device.
+    /// 0 on the only device or the first of a pair, and 1 on the second.
     role: u8,
     unused: u8,
+    /// These three are the [`Pairing`]. Generation zero is none.
     generation: U64,
+    members: [U64; 2],
+    confirmed: U64,
     id: U128,
     sequence: U64,
     size: U64,
@@ -54,6 +57,18 @@ pub(crate) struct Label {
     pub bands: Vec<u32>,
     pub remap: Saved,
     pub root: Vec<u8>,
+    pub pairing: Option<Pairing>,
+}
+
+/// What ties two devices together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Pairing {
+    /// Counts replacements, from one.
+    pub generation: u64,
+    /// A random number for each device. Seals cover it, so nothing that a new device held before counts.
+    pub members: [u64; 2],
+    /// The sequence number that both devices were known to have. A device that lacks it is an older copy.
+    pub confirmed: u64,
 }
 
 /// The version, and the length in whole blocks, that a label's first block claims.
@@ -70,7 +85,8 @@ fn take<'a, T: FromBytes + Immutable>(rest: &mut &'a [u8], count: U32) -> Option
 }
 
 impl Label {
-    pub(crate) fn encode(&self, slot: usize) -> AlignedBuf {
+    pub(crate) fn encode(&self, role: Side, slot: usize) -> AlignedBuf {
+        let pairing = self.pairing.unwrap_or(Pairing { generation: 0, members: [0; 2], confirmed: 0 });
         let Saved { spare_zones, runs, retired, struck } = &self.remap;
         let mut body: Vec<u8> =
             self.bands.iter().chain(spare_zones).flat_map(|number| number.to_le_bytes()).collect();
@@ -91,9 +107,11 @@ impl Label {
             len: (len as u32).into(),
             slot: slot as u8,
             grows: self.grows.into(),
-            role: 0,
+            role: role as u8,
             unused: 0,
-            generation: 0.into(),
+            generation: pairing.generation.into(),
+            members: pairing.members.map(U64::new),
+            confirmed: pairing.confirmed.into(),
             id: self.id.into(),
             sequence: self.sequence.into(),
             size: self.size.into(),
@@ -107,7 +125,8 @@ impl Label {
         bytes
     }
 
-    pub(crate) fn decode(bytes: &[u8], slot: usize) -> Option<Label> {
+    /// Also gives the side that its device holds.
+    pub(crate) fn decode(bytes: &[u8], slot: usize) -> Option<(Label, Side)> {
         let header = Header::ref_from_prefix(bytes).ok()?.0;
         let bytes = bytes.get(..header.len.get() as usize)?;
         let mut rest = bytes.get(size_of::<Header>()..)?;
@@ -125,22 +144,32 @@ impl Label {
         };
         let (id, sequence, features, size) =
             (header.id.get(), header.sequence.get(), header.features.get(), header.size.get());
-        Some(Label {
-            id,
-            sequence,
-            features,
-            size,
-            grows: header.grows != 0,
-            bands,
-            remap,
-            root: rest.to_vec(),
-        })
+        let (generation, members, confirmed) =
+            (header.generation.get(), header.members.map(U64::get), header.confirmed.get());
+        let pairing = (generation > 0).then_some(Pairing { generation, members, confirmed });
+        let role = *Side::BOTH
+            .get(usize::from(header.role))
+            .filter(|role| **role == Side::A || pairing.is_some())?;
+        Some((
+            Label {
+                id,
+                sequence,
+                features,
+                size,
+                grows: header.grows != 0,
+                bands,
+                remap,
+                root: rest.to_vec(),
+                pairing,
+            },
+            role,
+        ))
     }
 
     /// The label's geometry and remap table, if they make sense.
     pub(crate) fn load(&self) -> Option<(Geometry, Remap)> {
-        let geometry =
-            Geometry::new(&self.bands).filter(|geometry| size_of_zones(geometry.zones()) <= self.size)?;
+        let geometry = Geometry::new(&self.bands, self.pairing.is_some())
+            .filter(|geometry| geometry.size() <= self.size)?;
         let remap = Remap::load(&self.remap, &geometry).filter(|_| self.sequence < u64::MAX / 2)?;
         Some((geometry, remap))
     }
@@ -162,7 +191,7 @@ pub mod fuzz {
     pub fn label(bytes: &[u8]) {
         let mut bytes = bytes.to_vec();
         reseal(&mut bytes);
-        if let Some(label) = Label::decode(&bytes, 0) {
+        if let Some((label, _)) = Label::decode(&bytes, 0) {
             exercise(&label);
         }
     }
@@ -189,16 +218,17 @@ pub mod fuzz {
             bands: vec![30, 17],
             remap,
             root: Vec::new(),
+            pairing: None,
         });
     }
 
     fn exercise(label: &Label) {
-        assert_eq!(Label::decode(&label.encode(0), 0).as_ref(), Some(label));
+        assert_eq!(Label::decode(&label.encode(Side::A, 0), 0), Some((label.clone(), Side::A)));
         let Some((geometry, mut remap)) = label.load() else { return };
         let known = label.remap.runs.iter().map(|run| Address::from_key(run[0]));
         for at in known.chain([Address { side: Side::A, block: 300 }]).take(64) {
             remap.retire(&geometry, at, true);
-            assert!(remap.place(&geometry, at).is_some_and(|block| block < label.size / crate::BLOCK as u64));
+            assert!(remap.place(&geometry, at).is_some_and(|block| geometry.holds(block, block + 1)));
         }
         assert!(
             Label { remap: remap.save(), ..label.clone() }.load().is_some(),

@@ -2,7 +2,7 @@
 //!
 //! A [`Volume`] is a row of zones on a device or a file. Each zone has two halves of 1 MiB, side A and side B,
 //! which lie at least 16 MiB apart, also after remapping. Whatever is kept on both sides survives any damage
-//! within one such window. The volume knows nothing of transactions.
+//! within one such window. On a pair of devices, each has one side. The volume knows nothing of transactions.
 //!
 //! ```
 //! use mendb_blockdev::{Access, Address, AlignedBuf, BackendKind, FormatOptions, PageRead, PageWrite, Side, Volume};
@@ -44,7 +44,9 @@ pub use geometry::{Address, Side};
 #[doc(hidden)]
 pub use label::fuzz;
 pub use seal::Fault;
-pub use volume::{Completion, FormatOptions, PageRead, PageWrite, Queue, SpareSource, Volume, VolumeStats};
+pub use volume::{
+    Completion, FormatOptions, Occupancy, PageRead, PageWrite, Queue, SpareSource, Volume, VolumeStats,
+};
 
 /// The unit of addressing, in bytes. Pages are multiples of it.
 pub const BLOCK: usize = 4096;
@@ -54,6 +56,8 @@ pub const ZONE_BLOCKS: u64 = 256;
 pub const ZONE_BYTES: u64 = 1 << 20;
 /// The least distance between the two sides of a zone, and between labels, edge to edge.
 pub const WINDOW: u64 = 16 << 20;
+/// What is added to byte offsets on the second device of a pair.
+pub const SECOND: u64 = 1 << 50;
 /// The smallest volume, in bytes.
 pub const MIN_SIZE: u64 = 64 << 20;
 /// The bytes at the start of each page that hold its checksum.

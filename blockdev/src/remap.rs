@@ -1,12 +1,13 @@
 //! The bad-block remap table, and the spares.
 //!
-//! Invariant: a spare lies at least a window from every block of its zone's other side, remapped or not.
+//! Invariant: a spare lies at least a window from every block of its zone's other side, remapped or not,
+//! and on the device of the block that it stands in for.
 //! Device blocks are plain numbers here, and logical blocks are [`Address::key`]s.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use crate::geometry::{Geometry, size_of_zones};
+use crate::geometry::{Geometry, device_of};
 use crate::{Address, BLOCK, Side, WINDOW, ZONE_BLOCKS};
 
 /// These keep the table within its part of the label.
@@ -96,7 +97,7 @@ impl Remap {
         }
         end = 0;
         for &[from, to] in &saved.retired {
-            if from < end || to <= from || to > size_of_zones(geometry.zones()) / BLOCK as u64 {
+            if from < end || !geometry.holds(from, to) {
                 return None;
             }
             remap.spares.range_mut(half_of(from)..to).for_each(|(_, half)| half.shunned = true);
@@ -113,6 +114,15 @@ impl Remap {
             retired: self.retired.iter().map(|(from, to)| [*from, *to]).collect(),
             struck: self.struck.iter().copied().collect(),
         }
+    }
+
+    /// Forgets the logical blocks that are `gone`, and what is not on the device any more.
+    pub(crate) fn forget(&mut self, gone: impl Fn(Address) -> bool, on_device: impl Fn(u64, u64) -> bool) {
+        let stays = |key: &u64| !gone(Address::from_key(*key));
+        self.runs.retain(|key, _| stays(key));
+        self.failed.retain(|key, _| stays(key));
+        self.struck.retain(stays);
+        self.retired.retain(|from, to| on_device(*from, *to));
     }
 
     pub(crate) fn is_identity(&self) -> bool {
@@ -196,7 +206,8 @@ impl Remap {
             .map(half_of)
             .collect();
         avoid.dedup();
-        move |half| avoid.iter().all(|block| are_apart(half, *block))
+        let device = geometry.place(at).map(device_of);
+        move |half| device == Some(device_of(half)) && avoid.iter().all(|block| are_apart(half, *block))
     }
 
     /// Moves `at` to a spare. False if none suits.

@@ -33,6 +33,7 @@ struct State {
     ops: u64,
     flushes: u64,
     cut_at: Option<u64>,
+    supply: Option<Arc<Simulator>>,
     faults: Faults,
     faults_hit: u64,
     on_read: Option<ReadHook>,
@@ -60,7 +61,7 @@ impl State {
 
     /// Counts one I/O, if there is power for it.
     fn powered(&mut self) -> bool {
-        let on = !self.is_off();
+        let on = !self.is_off() && self.supply.as_ref().is_none_or(|supply| supply.0.lock().powered());
         self.ops += u64::from(on);
         on
     }
@@ -136,7 +137,9 @@ impl Simulator {
 
     /// A cheap copy, which goes on with its own seed.
     pub fn fork(&self, seed: u64) -> Arc<Simulator> {
-        Arc::new(Simulator(State { random: fastrand::Rng::with_seed(seed), ..self.0.lock().clone() }.into()))
+        Arc::new(Simulator(
+            State { random: fastrand::Rng::with_seed(seed), supply: None, ..self.0.lock().clone() }.into(),
+        ))
     }
 
     /// The I/Os so far: each write, flush and resize, and each batch of reads.
@@ -158,6 +161,11 @@ impl Simulator {
     pub fn cut_power_after(&self, ops: u64) {
         let mut state = self.0.lock();
         state.cut_at = Some(state.ops + ops);
+    }
+
+    /// Has this device lose power whenever `other` does, and counts its I/Os there.
+    pub fn share_power(&self, other: &Arc<Simulator>) {
+        self.0.lock().supply = Some(other.clone());
     }
 
     /// Whether the power has been cut.

@@ -1,6 +1,6 @@
 //! The one error type.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -38,6 +38,30 @@ pub enum Error {
     /// The file or device is shorter than the store on it.
     #[error("the target has {size} bytes, but the store on it has {expected}")]
     Truncated { size: u64, expected: u64 },
+    /// A restore or a salvage onto this target did not finish.
+    #[error("the store is unfinished: a restore or salvage onto it was interrupted")]
+    Unfinished,
+    /// The store has two devices, and only one is here.
+    #[error("the other device of the pair, {}, is missing; the store is read-only until it is replaced", .missing.display())]
+    Alone { missing: PathBuf },
+    /// The store was formatted without a second device.
+    #[error("the store has only one device")]
+    NotPaired,
+    /// The two devices do not belong together. `path` is the one that does not fit.
+    #[error("{} cannot serve in this pair: {reason}", .path.display())]
+    PairMismatch { path: PathBuf, reason: &'static str },
+    /// The file is not a whole backup.
+    #[error("{} cannot be used as a backup: {reason}", .path.display())]
+    BadBackup { path: PathBuf, reason: &'static str },
+    /// The folder, or a file in it, is not this store's log archive.
+    #[error("{} cannot be used as the log archive: {reason}", .path.display())]
+    BadArchive { path: PathBuf, reason: &'static str },
+    /// A stretch of the log is missing from the archive.
+    #[error("the archive has a gap: the log from LSN {from} up to {to} is missing")]
+    ArchiveGap { from: u64, to: u64 },
+    /// The operating system refused something on a backup or in the archive.
+    #[error("cannot {op} {}: {source}", .path.display())]
+    File { op: &'static str, path: PathBuf, source: Arc<io::Error> },
     /// An option or argument is out of range.
     #[error("invalid {name} {value}: {reason}")]
     InvalidOption { name: &'static str, value: u64, reason: &'static str },
@@ -123,6 +147,15 @@ impl Error {
         Error::Io { op, source: Arc::new(source) }
     }
 
+    pub(crate) fn file<'a>(op: &'static str, path: &'a Path) -> impl Fn(io::Error) -> Error + 'a {
+        move |source| Error::File { op, path: path.into(), source: Arc::new(source) }
+    }
+
+    /// Whether writes are refused by choice, and not after a failure.
+    pub(crate) fn is_read_only(&self) -> bool {
+        matches!(self, Error::ReadOnly | Error::Alone { .. })
+    }
+
     /// Lower layers know trees by number; this puts in the name.
     pub(crate) fn in_table(mut self, name: &str) -> Error {
         if let Error::Lost { table, .. } | Error::Conflict { table, .. } = &mut self
@@ -149,7 +182,8 @@ impl Error {
             Device::InvalidSize { size, reason } => {
                 Error::InvalidOption { name: "size", value: size, reason }
             }
-            Device::ReadOnly => Error::ReadOnly,
+            Device::ReadOnly | Device::Alone => Error::ReadOnly,
+            Device::NotPaired => Error::NotPaired,
             Device::NoSpace => Error::Full,
             Device::NoSpares { offset } => Error::NoSpares { offset },
             Device::FlushFailed => Error::FlushFailed,

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use mendb_blockdev::Fault;
+use mendb_blockdev::{Fault, SECOND};
 
 /// One repair.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,6 +14,8 @@ pub struct RepairEvent {
     pub page: Option<u64>,
     /// The byte offset of the damage on the device.
     pub offset: u64,
+    /// Whether that is the second device of a pair.
+    pub on_second: bool,
     /// How the failure showed.
     pub cause: Cause,
     /// What the repair started from.
@@ -103,6 +105,8 @@ named! {
         Mirror = "mirror",
         /// The page in the cache.
         Cache = "cache",
+/// The page in a full backup file.
+FullBackup = "full_backup",
     }
 }
 
@@ -131,4 +135,9 @@ pub(crate) fn diagnose(fault: Option<Fault>) -> crate::Result<Option<Cause>> {
         }
         fault => Ok(fault.map(Cause::of)),
     }
+}
+
+/// An offset of the volume as callers get it: within its device, and whether that is the second.
+pub(crate) fn on_device(offset: u64) -> (u64, bool) {
+    (offset % SECOND, offset >= SECOND)
 }

@@ -31,6 +31,8 @@
 // Each layer uses only those listed after it.
 mod db;
 
+mod media;
+
 mod maintenance;
 
 mod txn;
@@ -41,6 +43,8 @@ mod pool;
 
 mod recovery;
 mod space;
+
+mod vault;
 
 mod log;
 
@@ -62,14 +66,17 @@ mod sync;
 #[doc(hidden)]
 pub use db::testing;
 pub use db::{
-    Cursor, Db, Durability, Health, IoMode, IoStats, KeyRange, LogHealth, OldestSnapshot, Range, Repairs,
-    Savepoint, Snapshot, Table, Transaction, ValueRef, fault, inspect,
+    ArchiveHealth, Cursor, Db, Durability, Health, IoMode, IoStats, KeyRange, LogHealth, OldestSnapshot,
+    PairHealth, Range, Repairs, Restore, Savepoint, Snapshot, Table, Transaction, ValueRef, fault, inspect,
 };
 pub use error::{Error, Result};
 pub use event::{Cause, RepairEvent, Source, Structure};
 pub use lost::LostRange;
 pub use options::{Backend, Options};
-pub use report::{CheckReport, Problem, ProblemKind, Progress, ScrubReport};
+pub use report::{
+    BackupReport, CheckReport, CompactReport, Problem, ProblemKind, Progress, RestoreReport, SalvageReport,
+    ScrubReport, Task,
+};
 pub use stalls::Stalls;
 
 /// The longest key, in bytes.

@@ -1,11 +1,13 @@
 //! How a store is made and opened.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::event::RepairEvent;
 use crate::recovery::RepairCallback;
+use crate::report::{Progress, Task};
 
 /// How the device is driven.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,6 +46,10 @@ pub struct Options {
     pub(crate) scrub_rate: u64,
     pub(crate) conflict_timeout: Duration,
     pub(crate) on_repair: Option<RepairCallback>,
+    pub(crate) on_progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
+    pub(crate) second: Option<PathBuf>,
+    /// `None` leaves it as the store has it.
+    pub(crate) archive: Option<Option<PathBuf>>,
     /// Bytes of durable log that stay in memory.
     pub(crate) recent_log: u64,
     pub(crate) background: bool,
@@ -66,6 +72,9 @@ impl Default for Options {
             scrub_rate: 4 << 20,
             conflict_timeout: Duration::from_secs(30),
             on_repair: None,
+            on_progress: None,
+            second: None,
+            archive: None,
             recent_log: 8 << 20,
             background: true,
             seed: None,
@@ -116,8 +125,26 @@ impl Options {
         Options { log_size: Some(bytes), ..self }
     }
 
-    /// Lets [`format`](Self::format) destroy a store, a file system or other data. A target that is mounted or
-    /// in use is refused all the same.
+    /// For a new store: a second file or device, which gets the backups and one copy of the log, so that either
+    /// may fail whole. The store remembers both paths; give this again only after one has changed.
+    pub fn second(self, path: impl Into<PathBuf>) -> Options {
+        Options { second: Some(path.into()), ..self }
+    }
+
+    /// Copies the log to the folder `dir`, which is made if it is missing, before the log is reclaimed. With a
+    /// [backup](crate::Db::backup), that restores any later moment. The store remembers it.
+    pub fn archive(self, dir: impl Into<PathBuf>) -> Options {
+        Options { archive: Some(Some(dir.into())), ..self }
+    }
+
+    /// Has the store forget its archive.
+    pub fn no_archive(self) -> Options {
+        Options { archive: Some(None), ..self }
+    }
+
+    /// Lets [`format`](Self::format), [`restore`](Self::restore), [`replace`](Self::replace),
+    /// [`salvage`](Self::salvage) and [`Db::backup`](crate::Db::backup) destroy what their target holds. A target
+    /// that is mounted or in use is refused all the same.
     pub fn force(self, force: bool) -> Options {
         Options { force, ..self }
     }
@@ -143,6 +170,17 @@ impl Options {
     /// Called after each repair, on the thread that made it. It must not call into the store.
     pub fn on_repair(self, callback: impl Fn(&RepairEvent) + Send + Sync + 'static) -> Options {
         Options { on_repair: Some(Arc::new(callback)), ..self }
+    }
+
+    /// Called as each long operation goes on, on any thread. It must not call into the store.
+    pub fn on_progress(self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Options {
+        Options { on_progress: Some(Arc::new(callback)), ..self }
+    }
+
+    pub(crate) fn progress(&self, task: Task, done: u64, total: u64) {
+        self.on_progress
+            .iter()
+            .for_each(|callback| callback(Progress { task, done, total: total.max(done) }));
     }
 }
 

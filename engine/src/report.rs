@@ -1,16 +1,40 @@
-//! What a check and a scrub tell.
+//! What long operations tell.
 
 use crate::event::{Cause, Structure, named};
 use crate::lost::LostRange;
 
-/// How far a long operation has got, in pages.
+/// How far a long operation has got. See [`Options::on_progress`](crate::Options::on_progress).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
-    /// Pages dealt with.
+    /// The operation.
+    pub task: Task,
+    /// Steps done, which are pages for most.
     pub done: u64,
-    /// Pages in all, which may change on the way.
+    /// Steps in all, which may change on the way.
     pub total: u64,
+}
+
+named! {
+    /// The long operations.
+    Task {
+        /// [`Db::check`](crate::Db::check).
+        Check = "check",
+        /// [`Db::scrub`](crate::Db::scrub).
+        Scrub = "scrub",
+        /// [`Db::backup`](crate::Db::backup).
+        Backup = "backup",
+        /// [`Options::restore`](crate::Options::restore), while it writes pages.
+        Restore = "restore",
+        /// The same, while it applies the log; the steps are bytes.
+        Replay = "replay",
+        /// Filling a new device after [`Options::replace`](crate::Options::replace); the steps are MiB.
+        Rebuild = "rebuild",
+        /// [`Options::salvage`](crate::Options::salvage), and a restore onto a much smaller target.
+        Copy = "copy",
+        /// [`Db::compact`](crate::Db::compact).
+        Compact = "compact",
+    }
 }
 
 /// The result of [`Db::check`](crate::Db::check).
@@ -44,6 +68,8 @@ pub struct Problem {
     pub page: Option<u64>,
     /// The byte offset on the device.
     pub offset: u64,
+    /// Whether that is the second device of a pair.
+    pub on_second: bool,
     /// What it means.
     pub kind: ProblemKind,
     /// How it showed, where something failed a test.
@@ -78,4 +104,54 @@ pub struct ScrubReport {
     pub freed_pages: u64,
     /// Keys that cannot be recovered.
     pub lost: Vec<LostRange>,
+}
+
+/// The result of [`Db::backup`](crate::Db::backup).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct BackupReport {
+    /// Pages in the file.
+    pub pages: u64,
+    /// The file's size.
+    pub bytes: u64,
+    /// The point in the log that the backup alone restores to.
+    pub lsn: u64,
+    /// Keys that were lost already, and so are lost in the backup.
+    pub lost: Vec<LostRange>,
+}
+
+/// The result of [`Options::restore`](crate::Options::restore).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RestoreReport {
+    /// The new store has the commits below this point in the old one's log.
+    pub lsn: u64,
+    /// Keys that were lost in the old store too.
+    pub lost: Vec<LostRange>,
+}
+
+/// The result of [`Options::salvage`](crate::Options::salvage).
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct SalvageReport {
+    /// Rows in the new store.
+    pub rows: u64,
+    /// Its tables. One whose name was lost is called `lost+found-N`.
+    pub tables: Vec<String>,
+    /// Exactly the keys that could not be read. The new store has no row in these ranges.
+    pub missing: Vec<LostRange>,
+    /// Where both copies of the log were damaged, if they were. Later commits are missing as well.
+    pub log_cut_at: Option<u64>,
+}
+
+/// The result of [`Db::compact`](crate::Db::compact).
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct CompactReport {
+    /// Moves of a page. One page may move more than once.
+    pub moves: u64,
+    /// The store's size before, in bytes.
+    pub size_before: u64,
+    /// And after.
+    pub size_after: u64,
 }

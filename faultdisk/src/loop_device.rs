@@ -46,8 +46,8 @@ impl LoopDevice {
         // Someone else may take the free device first.
         for _ in 0..100 {
             // SAFETY: this request takes no argument.
-            let path =
-                PathBuf::from(format!("/dev/loop{}", unsafe { ioctl::get_free(control.as_raw_fd()) }?));
+            let number = unsafe { ioctl::get_free(control.as_raw_fd()) }?;
+            let path = PathBuf::from(format!("/dev/loop{number}"));
             let device = open(&path)?;
             // SAFETY: `config` has the layout that the request reads, and outlives the call.
             match unsafe { ioctl::configure(device.as_raw_fd(), &config) } {

@@ -49,6 +49,10 @@ impl Failure {
         Self::new(Exit::BadInput, cause)
     }
 
+    pub(crate) fn with_exit(self, exit: Exit) -> Self {
+        Self { exit, ..self }
+    }
+
     /// Adds a line below the cause: the next step, or what became of the data.
     pub(crate) fn note(mut self, note: impl Display) -> Self {
         self.notes.push(note.to_string());
@@ -120,9 +124,24 @@ fn next_step(error: &Error) -> Option<String> {
         Error::NotAStore { .. } => {
             "Check the path. `mendb format` makes a store, and destroys what is there."
         }
-        Error::HoldsData { .. } => "Check the path. To destroy what is there, run `mendb format --force`.",
+        Error::HoldsData { .. } => {
+            "Check the path. To destroy what is there, give --force to the command that makes it."
+        }
         Error::NewerFormat { .. } | Error::UnknownFeatures { .. } => "Use a newer release of mendb.",
         Error::Truncated { .. } => "If this is a copy, copy it again in full.",
+        Error::Unfinished => "Run the restore or salvage again, with --force.",
+        Error::Alone { .. } => {
+            "Bring it back, name its new path with --second, or run `mendb replace STORE --with PATH`."
+        }
+        Error::NotPaired => "To get a pair, take a backup, and restore it with --second.",
+        Error::PairMismatch { .. } => {
+            "Name the right device with --second, or run `mendb replace` on the one that is current."
+        }
+        Error::BadBackup { .. } => "Check the path, or use another backup.",
+        Error::BadArchive { .. } => "Check the path. --until restores to a point before a file that is bad.",
+        Error::ArchiveGap { from, .. } => {
+            return Some(format!("Find the missing files, or restore with --until {from}."));
+        }
         Error::KeyTooLong { .. } => "Use a shorter key, such as a hash of this one.",
         Error::ValueTooLong { .. } => "Split the value over several keys.",
         Error::NoSuchTable { .. } => "`mendb tables` lists the tables.",
@@ -131,7 +150,7 @@ fn next_step(error: &Error) -> Option<String> {
         Error::ReadOnly => "Leave out --read-only.",
         Error::Full | Error::LogFull => "Delete rows, free space on the file system, or run `mendb grow`.",
         Error::NoSpares { .. } | Error::FlushFailed => {
-            "The device is failing: copy the rows off it with `mendb dump --read-only`."
+            "The device is failing: copy the store off it with `mendb backup --read-only`."
         }
         Error::Lost { table, from, to, .. } => {
             let to = to.as_ref().map(|to| format!(" --to {}", hex::encode(to))).unwrap_or_default();
@@ -142,7 +161,8 @@ fn next_step(error: &Error) -> Option<String> {
                 hex::encode(from),
             ));
         }
-        Error::LogDamaged { .. } | Error::LabelsDamaged => "Load a dump into a new store.",
+        Error::LogDamaged { .. } => "Run `mendb restore` from a backup, or `mendb salvage`.",
+        Error::LabelsDamaged => "Run `mendb restore` from a backup.",
         Error::Io { source, .. } if source.kind() == ErrorKind::PermissionDenied => {
             "Check its permissions. `get`, `scan` and `dump` need only read access with --read-only."
         }

@@ -34,6 +34,15 @@ pub(crate) struct Globals {
     /// How to drive the device; uring falls back to sync, with a warning
     #[arg(long, global = true, value_enum, default_value = "uring")]
     backend: Backend,
+    /// The other device of a pair; the store remembers it
+    #[arg(long, global = true, value_name = "PATH")]
+    second: Option<PathBuf>,
+    /// The folder of the log archive; the store remembers it
+    #[arg(long, global = true, value_name = "DIR")]
+    pub archive: Option<PathBuf>,
+    /// Have the store forget its log archive
+    #[arg(long, global = true, conflicts_with = "archive")]
+    no_archive: bool,
     /// Write nothing, not even repairs
     #[arg(long, global = true)]
     read_only: bool,
@@ -76,20 +85,26 @@ impl Globals {
             Backend::Sync => mendb::Backend::Sync,
         };
         let options = Options::new().backend(backend).read_only(self.read_only).scrub_rate(0);
-        self.cache.into_iter().fold(options, Options::cache_size)
+        let options = if self.no_archive { options.no_archive() } else { options };
+        let options =
+            self.second.iter().fold(self.archive.iter().fold(options, Options::archive), Options::second);
+        self.cache.into_iter().fold(options, Options::cache_size).on_progress(console::progress::follow())
     }
 
     pub(crate) fn open(&self, path: &Path, purpose: Use) -> Result<Store> {
+        self.open_with(path, purpose, self.options())
+    }
+
+    pub(crate) fn open_with(&self, path: &Path, purpose: Use, options: Options) -> Result<Store> {
         self.table_name()?;
         if self.read_only && matches!(purpose, Use::Write | Use::Create) {
             return Err(Error::ReadOnly.into());
         }
         let (repairs, read_only) = (Arc::new(AtomicU64::new(0)), self.read_only || purpose == Use::Look);
         let counter = repairs.clone();
-        let options =
-            self.options().read_only(read_only).create(purpose == Use::Create).on_repair(move |_| {
-                counter.fetch_add(1, Ordering::Relaxed);
-            });
+        let options = options.read_only(read_only).create(purpose == Use::Create).on_repair(move |_| {
+            counter.fetch_add(1, Ordering::Relaxed);
+        });
         Ok(Store {
             db: options.open(path).map_err(|error| about(path, error))?,
             path: path.into(),
@@ -101,7 +116,16 @@ impl Globals {
 
 /// The failure for `error`, with the path where the error does not name it already.
 pub(crate) fn about(path: &Path, error: Error) -> Failure {
-    let named = matches!(error, Error::Missing { .. } | Error::Busy { .. });
+    let named = matches!(
+        error,
+        Error::Missing { .. }
+            | Error::Busy { .. }
+            | Error::PairMismatch { .. }
+            | Error::BadBackup { .. }
+            | Error::BadArchive { .. }
+            | Error::ArchiveGap { .. }
+            | Error::File { .. }
+    );
     if named { error.into() } else { Failure::from(error).about(path.display()) }
 }
 

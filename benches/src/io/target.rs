@@ -38,7 +38,11 @@ impl Target {
         }
         // Labels and spares take a little.
         let size = end.map_or(backend.size(), |end| end + end / 500 + 10 * ZONE_BYTES).max(MIN_SIZE);
-        let options = FormatOptions { size: (!backend.io_mode().is_device).then_some(size), force, id: None };
+        let options = FormatOptions {
+            size: (!backend.io_mode().is_device).then_some(size),
+            force,
+            ..FormatOptions::default()
+        };
         let volume = match Volume::format(backend, &options) {
             Err(error @ Error::HoldsData { .. }) => bail!("{}: {error}; --force destroys it", path.display()),
             volume => volume.with_context(|| path.display().to_string())?,

@@ -45,8 +45,10 @@ impl Backend for Failing {
 
 /// The stalls, and a line on where the errors came from.
 pub(super) fn read_errors(path: &Path, rows: u64, count: usize) -> Result<(Stalls, String)> {
-    let disk = mendb_faultdisk::availability()
-        .and_then(|()| FaultDisk::new((128 << 20) + rows * 1500, 1).map_err(|error| error.to_string()));
+    let disk = mendb_faultdisk::availability().and_then(|()| {
+        FaultDisk::new(((128 << 20) + rows * 1500).next_multiple_of(1 << 20), 1)
+            .map_err(|error| error.to_string())
+    });
     let disk = match disk {
         Ok(disk) => disk,
         Err(why) => {

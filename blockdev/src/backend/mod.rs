@@ -1,6 +1,7 @@
 //! Batched reads, writes and flushes on raw bytes.
 
 mod batch;
+pub(crate) mod pair;
 mod target;
 pub(crate) mod uring;
 

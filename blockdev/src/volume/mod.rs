@@ -5,26 +5,29 @@
 //! - After a flush has failed, nothing more is written.
 //! - Reads never retire a block: only the layer above can tell a failing block from a write that a power cut tore.
 
+mod format;
 mod labels;
+mod open;
 mod queue;
 mod read;
+mod resize;
 mod write;
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 
-pub use self::labels::FormatOptions;
+pub use self::format::{FormatOptions, Occupancy};
 use self::labels::Labels;
 pub use self::queue::{Completion, Queue};
 pub use self::read::PageRead;
 pub use self::write::PageWrite;
 use crate::geometry::{Geometry, LABEL_OFFSETS};
 use crate::remap::Remap;
-use crate::{Address, BLOCK, Backend, Error, Fault, IoMode};
+use crate::{Address, BLOCK, Backend, Error, Fault, IoMode, Side};
 
 /// Gives the volume a whole unused zone that passes the test, to use as spares for good. It is called inside a
 /// write, with no lock of the volume held.
@@ -35,6 +38,10 @@ pub type SpareSource = Box<dyn Fn(&dyn Fn(u32) -> bool) -> Option<u32> + Send + 
 pub struct Volume {
     backend: Arc<dyn Backend>,
     id: u128,
+    /// What the seals of each side cover.
+    keys: [u128; 2],
+    role: Side,
+    alone: bool,
     grows: bool,
     size: AtomicU64,
     geometry: Geometry,
@@ -50,7 +57,7 @@ pub struct Volume {
     flushing: RwLock<()>,
     flush_failed: AtomicBool,
     out_of_spares: AtomicBool,
-    spare_source: OnceLock<SpareSource>,
+    spare_source: Mutex<Option<Arc<SpareSource>>>,
     counters: Counters,
 }
 
@@ -86,6 +93,56 @@ pub struct VolumeStats {
 }
 
 impl Volume {
+    fn new(backend: Arc<dyn Backend>, labels: Labels, role: Side) -> Result<Volume, Error> {
+        let current = &labels.current;
+        let (geometry, remap) = current.load().ok_or(Error::LabelsDamaged)?;
+        if backend.size() < current.size {
+            return Err(Error::Truncated { size: backend.size(), expected: current.size });
+        }
+        let members = current.pairing.map_or([0; 2], |pairing| pairing.members);
+        Ok(Volume {
+            backend,
+            id: current.id,
+            keys: members.map(|member| current.id ^ u128::from(member)),
+            role,
+            alone: current.pairing.is_some() && labels.devices.len() == 1,
+            grows: current.grows,
+            size: current.size.into(),
+            geometry,
+            remapped: (!remap.is_identity()).into(),
+            remap: remap.into(),
+            has_failed: false.into(),
+            changes: 0.into(),
+            saved_changes: 0.into(),
+            labels: labels.into(),
+            flushing: Default::default(),
+            flush_failed: false.into(),
+            out_of_spares: false.into(),
+            spare_source: Default::default(),
+            counters: Default::default(),
+        })
+    }
+
+    /// Whether each side has a device of its own.
+    pub fn is_paired(&self) -> bool {
+        self.geometry.is_paired()
+    }
+
+    /// The side of a pair that lies on the device that was given first.
+    pub fn role(&self) -> Side {
+        self.role
+    }
+
+    /// The side of a pair whose device is not there.
+    pub fn missing(&self) -> Option<Side> {
+        self.alone.then_some(self.role.other())
+    }
+
+    #[inline]
+    fn key(&self, at: Address) -> u128 {
+        self.keys[at.side as usize]
+    }
+
     /// The random id that its seals cover.
     pub fn id(&self) -> u128 {
         self.id
@@ -96,7 +153,7 @@ impl Volume {
         self.geometry.zones()
     }
 
-    /// Bytes that it takes on its target.
+    /// Bytes that it takes on each target.
     pub fn size(&self) -> u64 {
         self.size.load(Relaxed)
     }
@@ -126,7 +183,7 @@ impl Volume {
         self.geometry.place(at).expect("an address on the volume") * BLOCK as u64
     }
 
-    /// The byte offsets of the label's copies.
+    /// The byte offsets of the label's copies on each device.
     pub fn label_offsets(&self) -> Vec<u64> {
         LABEL_OFFSETS.into()
     }
@@ -145,9 +202,9 @@ impl Volume {
         self.remap.read().spare_zones().into()
     }
 
-    /// Sets where further spares come from. Only the first call counts.
+    /// Sets where further spares come from.
     pub fn set_spare_source(&self, source: SpareSource) {
-        self.spare_source.get_or_init(|| source);
+        *self.spare_source.lock() = Some(source.into());
     }
 
     /// Confirms that the page of `len` bytes at `at` has really failed. A block that gave an error, or that
@@ -214,7 +271,11 @@ impl Volume {
     }
 
     fn writable(&self) -> Result<(), Error> {
-        if self.flush_failed.load(Acquire) { Err(Error::FlushFailed) } else { Ok(()) }
+        match (self.alone, self.flush_failed.load(Acquire)) {
+            (true, _) => Err(Error::Alone),
+            (_, true) => Err(Error::FlushFailed),
+            _ => Ok(()),
+        }
     }
 
     /// Makes all earlier writes durable. A failure is never retried: the kernel may have dropped the data.

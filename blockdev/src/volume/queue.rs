@@ -84,7 +84,7 @@ impl Queue<'_> {
     /// Queues a write of the page in a free slot.
     pub fn write(&mut self, slot: usize, at: Address) {
         let volume = self.volume;
-        seal::seal(volume.id, at, self.page(slot));
+        seal::seal(volume.key(at), at, self.page(slot));
         volume.carry_out_sentences(at, self.page(slot).len());
         self.push(slot, Op { at, write: true });
     }
@@ -150,7 +150,7 @@ impl Queue<'_> {
         self.in_ring -= 1;
         self.moved[usize::from(op.write)] += buf.len() as u64;
         let good = entry.result() as usize == buf.len()
-            && (op.write || seal::verify(self.volume.id, op.at, buf).is_none());
+            && (op.write || seal::verify(self.volume.key(op.at), op.at, buf).is_none());
         Some(if good { Completion { slot, fault: None, error: None } } else { self.alone(slot, op) })
     }
 

@@ -55,7 +55,7 @@ impl Volume {
             reads[owner].fault = Some(Fault::Io(errno));
         }
         for read in reads {
-            read.fault = read.fault.or_else(|| seal::verify(self.id, read.at, read.buf));
+            read.fault = read.fault.or_else(|| seal::verify(self.key(read.at), read.at, read.buf));
         }
     }
 

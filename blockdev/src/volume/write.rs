@@ -47,7 +47,7 @@ impl Volume {
         self.writable().inspect_err(|error| fail_all(writes, error))?;
         for write in writes.iter_mut() {
             write.error = None;
-            seal::seal(self.id, write.at, write.buf);
+            seal::seal(self.key(write.at), write.at, write.buf);
             self.carry_out_sentences(write.at, write.buf.len());
         }
         let (mut ops, mut owners) = (Vec::with_capacity(writes.len()), Vec::with_capacity(writes.len()));
@@ -167,10 +167,10 @@ impl Volume {
     fn retire(&self, at: Address) -> Result<(), Error> {
         let offset = self.offset_of(at);
         while !self.retire_to_spare_at_hand(at) {
-            let source = self.spare_source.get().filter(|_| self.remap.read().has_room());
+            let source = self.spare_source.lock().clone().filter(|_| self.remap.read().has_room());
             let ask = |far| {
                 let suitable = self.remap.read().suitable(&self.geometry, at, far);
-                source?(&|zone| {
+                source.as_ref()?(&|zone| {
                     Side::BOTH
                         .into_iter()
                         .filter_map(|side| self.geometry.place(Address::half(zone, side)))
@@ -199,7 +199,8 @@ impl Volume {
     /// pays for a commit of the file system's journal; this pays it ahead of time.
     pub fn prewrite(&self, zone: u32) -> Result<(), Error> {
         self.writable()?;
-        if self.backend.descriptor().is_none() || self.io_mode().is_device {
+        let mode = self.io_mode();
+        if mode.backend == "simulator" || mode.is_device {
             return Ok(());
         }
         let zeroes = AlignedBuf::zeroed(ZONE_BYTES as usize);

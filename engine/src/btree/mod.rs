@@ -12,6 +12,7 @@ mod descend;
 mod lost;
 mod merge;
 mod purge;
+mod relocate;
 mod split;
 
 use std::sync::Arc;
@@ -35,7 +36,7 @@ pub(crate) struct Horizon {
 pub(crate) struct Trees {
     pub pool: Arc<Pool>,
     pub space: Arc<Space>,
-    /// Shared by splits and adoptions, so that a check can hold all trees still. Merges and purges are the
+    /// Shared by splits and adoptions, so that a check can hold all trees still. Merges, moves and purges are the
     /// work of maintenance, which a check shuts out as well.
     reshaping: RwLock<()>,
     replacing: Mutex<()>,

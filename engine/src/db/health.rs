@@ -1,5 +1,6 @@
 //! How the store is doing.
 
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use mendb_blockdev::ZONE_BYTES;
@@ -27,7 +28,13 @@ pub struct Health {
     pub oldest_snapshot: Option<OldestSnapshot>,
     /// When the last whole scrub ended.
     pub last_scrub: Option<SystemTime>,
-    /// Bytes that the store takes on its file or device.
+    /// The two devices, if the store has two.
+    pub pair: Option<PairHealth>,
+    /// The log archive, if the store has one.
+    pub archive: Option<ArchiveHealth>,
+    /// The file of the last full backup that the store has noted.
+    pub last_backup: Option<PathBuf>,
+    /// Bytes that the store takes on its file or device; on each, of a pair.
     pub size: u64,
     /// Whether the file grows by itself.
     pub grows: bool,
@@ -43,6 +50,32 @@ pub struct Health {
     pub io: IoMode,
     /// What the device has done since the store was opened.
     pub io_stats: IoStats,
+}
+
+/// A store on two devices.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PairHealth {
+    /// The one with the pages.
+    pub first: PathBuf,
+    /// The one with their backups.
+    pub second: PathBuf,
+    /// The one that is gone, if one is.
+    pub missing: Option<PathBuf>,
+    /// While a new device is being filled: how far along the device that has got, from 0 to 1.
+    pub rebuilt: Option<f64>,
+}
+
+/// A log archive.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ArchiveHealth {
+    /// Its folder.
+    pub dir: PathBuf,
+    /// It has the log up to here.
+    pub lsn: u64,
+    /// Why it could not be written at the last try. The log is not reclaimed meanwhile.
+    pub error: Option<Error>,
 }
 
 /// Repairs of all structures.
@@ -125,7 +158,22 @@ impl Db {
         let (history, stats, io) = (store.log.history(), store.volume.stats(), store.volume.io_mode());
         let (page_size, log) = (store.pool.page_size, &store.log);
         let bytes = |zones: u32| u64::from(zones) * ZONE_BYTES;
+        let (media, missing) = (store.media(), store.volume.missing());
+        let pair = store.volume.is_paired().then(|| PairHealth {
+            first: media.pair[0].clone(),
+            second: media.pair[1].clone(),
+            missing: missing.map(|side| media.pair[side as usize].clone()),
+            rebuilt: if missing.is_some() { media.blank } else { store.blank() }
+                .map(|blank| f64::from(blank.from) / f64::from(store.volume.zones())),
+        });
         Health {
+            pair,
+            archive: store.archived().map(|archived| ArchiveHealth {
+                dir: archived.dir,
+                lsn: archived.up_to.0,
+                error: archived.error,
+            }),
+            last_backup: media.full_backup,
             repairs: Repairs {
                 total: history.by_cause.iter().sum(),
                 by_cause: Cause::ALL.iter().copied().zip(history.by_cause).collect(),

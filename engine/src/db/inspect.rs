@@ -6,7 +6,7 @@ use mendb_blockdev::{Address, AlignedBuf, BLOCK, Side, ZONE_BLOCKS, ZONE_BYTES};
 
 use super::{Db, Table};
 use crate::btree::{Ahead, Seek};
-use crate::event::named;
+use crate::event::{named, on_device};
 use crate::ids::{Lsn, PageId};
 use crate::layout::is_index_zone;
 use crate::log::LogReader;
@@ -23,7 +23,7 @@ pub struct PageInfo {
     pub page: u64,
     /// Its byte offset on the device, after remapping.
     pub offset: u64,
-    /// Its backup's byte offset; `None` where the backup is in the log.
+    /// Its backup's byte offset, on the second device if there is one; `None` where the backup is in the log.
     pub backup_offset: Option<u64>,
     /// What a repair would start from; `None` if the page could not be rebuilt.
     pub source: Option<Source>,
@@ -184,7 +184,7 @@ impl Db {
             Ok(PageInfo {
                 page,
                 offset: store.volume.offset_of(layout.home(id)),
-                backup_offset: backup.map(|at| store.volume.offset_of(at)),
+                backup_offset: backup.map(|at| on_device(store.volume.offset_of(at)).0),
                 source: outcome.source,
                 chain_length: outcome.source.map_or(0, |_| outcome.chain_length),
                 node,
@@ -202,7 +202,7 @@ impl Db {
         Ok(pages)
     }
 
-    /// What lies where on the device.
+    /// What lies where on the device. Of a pair, it is the first; the second has backups where that has pages.
     pub fn inspect_map(&self) -> Result<DeviceMap> {
         let store = self.store();
         let volume = &store.volume;
@@ -224,6 +224,7 @@ impl Db {
             }
             from = zone + 1;
         }
+        known.retain(|(offset, _)| *offset < volume.size());
         known.sort_unstable();
 
         let mut extents: Vec<(Range<u64>, Contents)> = Vec::new();
@@ -240,7 +241,10 @@ impl Db {
             extend(offset + ZONE_BYTES, contents);
         }
         extend(volume.size() / BLOCK as u64 * BLOCK as u64, Contents::Free);
-        Ok(DeviceMap { extents, retired: volume.retired() })
+        Ok(DeviceMap {
+            extents,
+            retired: volume.retired().into_iter().filter(|bytes| bytes.start < volume.size()).collect(),
+        })
     }
 
     /// Shows `visit` the records of the log in order, until it breaks. They start at the oldest checkpoint whose
@@ -275,6 +279,10 @@ fn describe(lsn: Lsn, len: u64, record: &Record<'_>) -> RecordInfo {
         Record::Begin => RecordInfo { txn: Some(lsn.0), ..bare("begin") },
         Record::Commit(txn) => RecordInfo { txn: Some(txn.0), ..bare("commit") },
         Record::Abort(txn) => RecordInfo { txn: Some(txn.0), ..bare("abort") },
+        Record::NotUndone { txn, page } => {
+            RecordInfo { txn: Some(txn.0), page: Some(page.0), ..bare("not_undone") }
+        }
+        Record::Filler(_) => bare("filler"),
         Record::Repair(event) => RecordInfo { page: event.page, ..bare("repair") },
         Record::Index { page, entry, .. } => {
             let kind = match entry.backup {
@@ -300,6 +308,7 @@ fn describe(lsn: Lsn, len: u64, record: &Record<'_>) -> RecordInfo {
                 Change::Split { .. } => "split",
                 Change::Adopted => "adopted",
                 Change::Link { .. } => "link",
+                Change::Repoint { .. } => "repoint",
                 Change::Void { .. } => "void",
             })
         },

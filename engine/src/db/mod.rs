@@ -3,6 +3,7 @@
 pub mod fault;
 mod health;
 pub mod inspect;
+mod media;
 mod open;
 mod range;
 mod retry;
@@ -15,14 +16,17 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use self::health::{Health, IoMode, IoStats, LogHealth, OldestSnapshot, Repairs};
+pub use self::health::{
+    ArchiveHealth, Health, IoMode, IoStats, LogHealth, OldestSnapshot, PairHealth, Repairs,
+};
+pub use self::media::Restore;
 pub use self::range::{Cursor, KeyRange, Range, ValueRef};
 use self::retry::Turns;
 pub use self::snapshot::Snapshot;
 pub use self::transaction::{Durability, Savepoint, Transaction};
 use crate::maintenance::{Store, Workers};
 use crate::txn::{Reader, TableState};
-use crate::{CheckReport, Error, Options, Progress, Result, ScrubReport};
+use crate::{CheckReport, CompactReport, Options, Result, ScrubReport};
 
 /// An open store. Clones share it, and it closes when the last of them, and of its snapshots and
 /// transactions, is dropped.
@@ -118,22 +122,19 @@ impl Db {
     /// Verifies every copy of everything, all fences and allocation, and that each page could be rebuilt.
     /// Writers that need a new page wait meanwhile. In a store opened read-only it writes nothing.
     pub fn check(&self) -> Result<CheckReport> {
-        self.check_with_progress(|_| {})
+        self.store().check()
     }
 
-    /// Like [`check`](Self::check). `progress` must not write to the store.
-    pub fn check_with_progress(&self, mut progress: impl FnMut(Progress)) -> Result<CheckReport> {
-        self.store().check(&mut progress)
-    }
-
-    /// Verifies every copy of everything, and mends what it can, while transactions go on.
+    /// Verifies every copy of everything, and mends what it can, while transactions go on. It first
+    /// finishes filling a [new device](Options::replace).
     pub fn scrub(&self) -> Result<ScrubReport> {
-        self.scrub_with_progress(|_| {})
+        self.store().scrub()
     }
 
-    /// Like [`scrub`](Self::scrub). `progress` must not write to the store.
-    pub fn scrub_with_progress(&self, mut progress: impl FnMut(Progress)) -> Result<ScrubReport> {
-        self.store().scrub(&mut progress)
+    /// Moves pages into key order at the front of the store, while transactions go on, and shrinks a file that has
+    /// no fixed size. Old snapshots keep it from shrinking as far.
+    pub fn compact(&self) -> Result<CompactReport> {
+        self.store().compact()
     }
 
     /// Grows the store to `size` bytes, on a file or an enlarged device. It grows in steps of 34 MiB at least.
@@ -148,7 +149,7 @@ impl Db {
     /// Does what dropping the last handle does, and tells of any error. Other handles stay usable.
     pub fn close(self) -> Result<()> {
         match self.store().log.writable() {
-            Err(Error::ReadOnly) => Ok(()),
+            Err(error) if error.is_read_only() => Ok(()),
             writable => writable.and_then(|()| self.store().quiesce()),
         }
     }

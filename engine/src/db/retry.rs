@@ -38,7 +38,7 @@ impl Turns {
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
         self.0.starving.fetch_sub(1, Ordering::Relaxed);
-        self.1.take().map(MutexGuard::unlock_fair);
+        self.1.take().into_iter().for_each(MutexGuard::unlock_fair);
     }
 }
 

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use mendb_blockdev::{AlignedBuf, Backend, PageRead, PageWrite};
 
 use super::Db;
+use super::open::Made;
 use crate::ids::{Lsn, PageId, Span};
-use crate::maintenance::{Root, Store};
+use crate::maintenance::{Root, Target, Targets};
 use crate::page::{Fences, Node, NodeBuilder, PageRecord, Record, Shape, redo, verify};
-use crate::{Error, Options, Result};
+use crate::{Error, Options, Restore, RestoreReport, Result, SalvageReport};
 
 /// No background threads and no clocks, so that a run replays exactly. The caller drives [`step`].
 pub fn seeded(options: Options, seed: u64) -> Options {
@@ -20,15 +21,51 @@ pub fn recent_log(options: Options, bytes: u64) -> Options {
     Options { recent_log: bytes, ..options }
 }
 
+fn target(backend: Arc<dyn Backend>) -> Target {
+    Target { backend, path: "simulated".into() }
+}
+
+fn targets(backend: Arc<dyn Backend>, other: Option<Arc<dyn Backend>>) -> Targets {
+    Targets { named: target(backend), other: other.map(target) }
+}
+
 /// Formats any backend, and opens it.
 pub fn format_on(backend: Arc<dyn Backend>, options: &Options) -> Result<Db> {
-    Store::format(backend.clone(), options)?;
-    options.open_on(backend)
+    options.format_on(targets(backend, None), Made::default())
 }
 
 /// Opens the store on any backend.
 pub fn open_on(backend: Arc<dyn Backend>, options: &Options) -> Result<Db> {
-    options.open_on(backend)
+    options.open_on(&targets(backend, None))
+}
+
+/// Formats two backends as a pair, and opens them.
+pub fn format_pair_on(first: Arc<dyn Backend>, second: Arc<dyn Backend>, options: &Options) -> Result<Db> {
+    options.format_on(targets(first, Some(second)), Made::default())
+}
+
+/// Opens the store on two backends.
+pub fn open_pair_on(one: Arc<dyn Backend>, other: Arc<dyn Backend>, options: &Options) -> Result<Db> {
+    options.open_on(&targets(one, Some(other)))
+}
+
+/// [`Options::replace`] on any backends.
+pub fn replace_on(survivor: Arc<dyn Backend>, new: Arc<dyn Backend>, options: &Options) -> Result<Db> {
+    options.replace_on(target(survivor), target(new), Made::default())
+}
+
+/// [`Options::restore`] onto any backend.
+pub fn restore_on(from: &Restore, backend: Arc<dyn Backend>, options: &Options) -> Result<RestoreReport> {
+    options.restore_on(from.plan()?, &targets(backend, None), Made::default())
+}
+
+/// [`Options::salvage`] between any backends.
+pub fn salvage_on(
+    source: Arc<dyn Backend>,
+    new: Arc<dyn Backend>,
+    options: &Options,
+) -> Result<SalvageReport> {
+    options.salvage_on(targets(source, None).read_label()?, &targets(new, None))
 }
 
 /// One step of each background thread. False if neither has more to do.
@@ -129,7 +166,10 @@ pub fn fuzz_root(bytes: &[u8]) {
 /// The bytes of each record in the log, as seeds for the fuzzers.
 pub fn record_bytes(db: &Db) -> Result<Vec<Vec<u8>>> {
     let mut lsns = Vec::new();
-    db.inspect_log(|record| std::ops::ControlFlow::Continue(lsns.push(Lsn(record.lsn))))?;
+    db.inspect_log(|record| {
+        lsns.push(Lsn(record.lsn));
+        std::ops::ControlFlow::Continue(())
+    })?;
     let mut reader = crate::log::LogReader::new(&db.store().log);
     let read = |lsn| {
         let mut bytes = Vec::new();

@@ -9,12 +9,15 @@ use crate::ids::{Lsn, TxnId};
 use crate::page::{Change, Record, Version, decode_event, encode_event};
 
 const RECENT_REPAIRS: usize = 32;
+const MOST_NOT_UNDONE: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Ledger {
     open: BTreeMap<TxnId, Open>,
     owed: u64,
     pub history: History,
+    /// The first and last of each run of transactions whose undo met a lost page.
+    not_undone: Vec<(TxnId, TxnId)>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,13 +44,23 @@ impl Ledger {
         self.owed
     }
 
+    /// For a new device, which has had no repairs.
+    pub(crate) fn without_history(&self) -> Ledger {
+        Ledger { history: History::default(), ..self.clone() }
+    }
+
+    /// Whether a leaf beneath a lost branch may show a change of `txn` that was rolled back.
+    pub(crate) fn doubts(&self, txn: TxnId) -> bool {
+        self.not_undone.iter().any(|(first, last)| (*first..=*last).contains(&txn))
+    }
+
     /// Each open transaction, with the next record to undo.
     pub(crate) fn open(&self) -> impl Iterator<Item = (TxnId, Lsn)> {
         self.open.iter().map(|(txn, open)| (*txn, open.undo_next))
     }
 
     #[inline]
-    pub(super) fn note(&mut self, lsn: Lsn, record: &Record<'_>) {
+    pub(crate) fn note(&mut self, lsn: Lsn, record: &Record<'_>) {
         match record {
             Record::Begin => {
                 self.open.insert(TxnId(lsn.0), Open { undo_next: Lsn::NONE, owed: undo_cost(None) });
@@ -90,11 +103,17 @@ impl Ledger {
                 }
                 recent.push_back(event.clone());
             }
-            Record::Index { .. } => {}
+            Record::NotUndone { txn, .. } if !self.doubts(*txn) => {
+                match self.not_undone.get_mut(MOST_NOT_UNDONE - 1) {
+                    Some((first, last)) => (*first, *last) = (*txn.min(first), *txn.max(last)),
+                    None => self.not_undone.push((*txn, *txn)),
+                }
+            }
+            Record::Index { .. } | Record::NotUndone { .. } | Record::Filler(_) => {}
         }
     }
 
-    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.int(self.open.len() as u64);
         for (txn, open) in &self.open {
             out.int(txn.0);
@@ -105,9 +124,11 @@ impl Ledger {
         self.history.by_cause.iter().for_each(|count| out.int(*count));
         out.int(self.history.recent.len() as u64);
         self.history.recent.iter().for_each(|event| encode_event(event, out));
+        out.int(self.not_undone.len() as u64);
+        self.not_undone.iter().flat_map(|(first, last)| [first, last]).for_each(|txn| out.int(txn.0));
     }
 
-    pub(super) fn decode(input: &mut Decoder<'_>) -> Option<Ledger> {
+    pub(crate) fn decode(input: &mut Decoder<'_>) -> Option<Ledger> {
         let small = |input: &mut Decoder<'_>| input.int::<u64>().filter(|value| *value < 1 << 44);
         let open = input
             .list(|input| Some((input.txn()?, Open { undo_next: input.lsn()?, owed: small(input)? })))?;
@@ -117,6 +138,8 @@ impl Ledger {
             *ours = count;
         }
         history.recent = input.list(decode_event)?.into();
-        Some(Ledger { owed: open.values().map(|open| open.owed).sum(), open, history })
+        let not_undone = input.list(|input| Some((input.txn()?, input.txn()?)))?;
+        let owed = open.values().try_fold(0, |sum: u64, open| sum.checked_add(open.owed))?;
+        Some(Ledger { owed, open, history, not_undone })
     }
 }

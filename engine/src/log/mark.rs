@@ -1,10 +1,16 @@
 //! What the label says about the log.
 
+use std::ops::Range;
+
+use mendb_blockdev::{AlignedBuf, BLOCK, PageWrite, Side, Volume, ZONE_BLOCKS, ZONE_BYTES};
+
+use super::block::Block;
 use super::{Ledger, Log, Segments};
 use crate::codec::{Decoder, Encode};
 use crate::ids::Lsn;
 use crate::layout::BLOCK_PAYLOAD;
 use crate::page::Record;
+use crate::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct LogMark {
@@ -22,7 +28,8 @@ pub(crate) struct LogMark {
 impl LogMark {
     /// A new log in `zones`. Its first records ride in the label, so one label write makes a store.
     pub(crate) fn new(zones: Vec<u32>, records: &[Record<'_>]) -> LogMark {
-        let segments = Segments::new(zones);
+        // Segment 0 is skipped, so that no record has LSN 0.
+        let segments = Segments::new(1, zones);
         let (checkpoint, mut tail) = (segments.start(), Vec::new());
         records.iter().for_each(|record| record.encode(false, &mut tail));
         assert!((tail.len() as u64) < BLOCK_PAYLOAD, "the first records fit in one block");
@@ -33,6 +40,40 @@ impl LogMark {
             durable: Lsn(checkpoint.0 + tail.len() as u64),
             tail,
         }
+    }
+
+    /// Writes the stretch `bytes` of another store's log to `zones` of a new volume, so that the new store goes on
+    /// from there and can undo what `ledger` has as open. `read` fills a buffer from an LSN on.
+    pub(crate) fn carry_over(
+        volume: &Volume,
+        zones: Vec<u32>,
+        bytes: Range<Lsn>,
+        ledger: Ledger,
+        mut read: impl FnMut(Lsn, &mut [u8]) -> Result<()>,
+    ) -> Result<LogMark> {
+        let (segments, end) = (Segments::new(bytes.start.segment(), zones), bytes.end);
+        let mut buf = AlignedBuf::zeroed(ZONE_BYTES as usize);
+        for first in (bytes.start.block()..end.block()).step_by(ZONE_BLOCKS as usize) {
+            let blocks = first..end.block().min(first + ZONE_BLOCKS);
+            for (number, block) in blocks.clone().zip(buf.chunks_mut(BLOCK)) {
+                read(
+                    Lsn::of_block(number),
+                    Block::start(block, number, 0, Lsn::NONE, BLOCK_PAYLOAD as usize),
+                )?;
+            }
+            for side in Side::BOTH {
+                let place = |number| segments.address(number, side).expect("the zones hold the stretch");
+                let mut writes: Vec<_> = blocks
+                    .clone()
+                    .zip(buf.chunks_mut(BLOCK))
+                    .map(|(number, block)| PageWrite::new(place(number), block))
+                    .collect();
+                volume.write_proved(&mut writes).map_err(Error::device)?;
+            }
+        }
+        let mut tail = vec![0; end.in_block()];
+        read(Lsn::of_block(end.block()), &mut tail)?;
+        Ok(LogMark { segments, checkpoint: end, ledger, durable: end, tail })
     }
 
     /// Moves the durable point up to where `log` has it now.

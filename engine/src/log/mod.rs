@@ -166,6 +166,16 @@ impl Log {
         self.adjust(|tail| tail.limit = limit);
     }
 
+    /// Gives up the segments that lie well beyond the end, and gives their zones. The label must then let go too.
+    pub(crate) fn shorten(&self) -> Vec<u32> {
+        let mut last = 0;
+        self.adjust(|tail| {
+            last = Lsn(tail.buffer.end().0 + tail.ledger.owed() + tail.reserve).segment() + 1;
+            tail.limit = tail.limit.min(Lsn::of_segment(last + 1));
+        });
+        self.segments.write().truncate(last)
+    }
+
     pub(crate) fn set_reserve(&self, bytes: u64) {
         self.adjust(|tail| tail.reserve = bytes);
     }
@@ -179,7 +189,7 @@ impl Log {
     /// Stops all writes until the store is reopened. The first reason stands.
     pub(crate) fn halt(&self, reason: &Error) {
         let mut tail = self.tail.lock();
-        if tail.halted.is_none() && !matches!(reason, Error::ReadOnly) {
+        if tail.halted.is_none() && !reason.is_read_only() {
             tracing::error!("the store accepts no more writes: {reason}");
         }
         tail.halted.get_or_insert_with(|| reason.clone());

@@ -50,6 +50,17 @@ impl<'a> LogReader<'a> {
         }
     }
 
+    /// Fills `out` with the log from `from` on, with I/O where needed.
+    pub(crate) fn read_bytes(&mut self, from: Lsn, out: &mut [u8]) -> Result<()> {
+        loop {
+            match self.copy(from, out) {
+                Ok(()) => return Ok(()),
+                Err(Gap::Unfetched(blocks)) => self.fetch(blocks.collect(), &mut [])?,
+                Err(Gap::Gone) => return Err(Error::LogDamaged { lsn: from.0 }),
+            }
+        }
+    }
+
     /// Appends the record at `lsn` to `out`, without I/O.
     pub(crate) fn try_read(&self, lsn: Lsn, out: &mut Vec<u8>) -> Result<Span, Gap> {
         let mut frame = [0; Frame::LEN];

@@ -39,7 +39,8 @@ struct Scan<F> {
 
 impl Log {
     /// Shows `visit` each record since the checkpoint, and writes nothing. `recent` bytes of log stay in
-    /// memory. Also gives the point up to which the log is known to have been flushed.
+    /// memory. Also gives the point up to which the log is known to have been flushed: where that is beyond its
+    /// end, the log is damaged.
     pub(crate) fn open(
         volume: Arc<Volume>,
         mark: &LogMark,
@@ -70,8 +71,12 @@ impl Log {
         scan.buffer.push(&tail);
         scan.parse()?;
         flushed = flushed.max(tails_flushed);
-        if scan.parsed < flushed || scan.buffer.end() < scan.parsed || scan.parsed > mark.segments.limit() {
-            return Err(Error::LogDamaged { lsn: scan.buffer.end().0 });
+        if scan.parsed > mark.segments.limit() {
+            return Err(Error::LogDamaged { lsn: scan.parsed.0 });
+        }
+        if scan.buffer.end() < scan.parsed {
+            flushed = flushed.max(Lsn(scan.parsed.0 + 1));
+            scan.buffer.push(&vec![0; scan.parsed.since(scan.buffer.end()) as usize]);
         }
 
         let Scan { mut buffer, ledger, parsed: end, scratch, .. } = scan;

@@ -21,9 +21,8 @@ impl Segments {
     /// The most segments that a log may have: 32 GiB.
     pub(crate) const MAX: u32 = 1 << 15;
 
-    pub(super) fn new(zones: Vec<u32>) -> Segments {
-        // Segment 0 is skipped, so that no record has LSN 0.
-        Segments { first: 1, zones, epochs: vec![(0, 0)] }
+    pub(super) fn new(first: u64, zones: Vec<u32>) -> Segments {
+        Segments { first, zones, epochs: vec![(0, 0)] }
     }
 
     pub(crate) fn start(&self) -> Lsn {
@@ -66,16 +65,23 @@ impl Segments {
         self.zones.extend(zones);
     }
 
-    /// Drops the segments that lie wholly below `needed`. Their zones are used again until the log has
-    /// `keep` zones; the others are given back.
-    pub(crate) fn reclaim(&mut self, needed: Lsn, keep: u32) -> Vec<u32> {
+    /// Drops the segments after `last`, and gives their zones.
+    pub(super) fn truncate(&mut self, last: u64) -> Vec<u32> {
+        self.zones.split_off(((last + 1 - self.first) as usize).min(self.zones.len()))
+    }
+
+    /// Drops the segments that lie wholly below `needed`. Their zones below `ceiling` are used again until the log
+    /// has `keep` zones; the others are given back.
+    pub(crate) fn reclaim(&mut self, needed: Lsn, keep: u32, ceiling: u32) -> Vec<u32> {
         let count = needed.segment().saturating_sub(self.first);
         let mut freed: Vec<u32> = self.zones.drain(..count as usize).collect();
         self.first += count;
         let start = self.start().block();
         self.epochs.drain(..self.epochs.partition_point(|(first, _)| *first <= start).saturating_sub(1));
         freed.sort_unstable();
-        let reused = (keep as usize).saturating_sub(self.zones.len()).min(freed.len());
+        let reused = (keep as usize)
+            .saturating_sub(self.zones.len())
+            .min(freed.partition_point(|zone| *zone < ceiling));
         self.zones.extend(freed.drain(..reused));
         freed
     }

@@ -9,12 +9,12 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::Store;
 use super::examine::Finding;
-use crate::event::Structure;
+use crate::event::{Structure, on_device};
 use crate::ids::{PageId, TreeId, TxnId};
 use crate::layout::is_index_zone;
 use crate::page::{Backup, Node};
 use crate::pool::Mode;
-use crate::report::{CheckReport, Problem, ProblemKind, Progress};
+use crate::report::{CheckReport, Problem, ProblemKind, Task};
 use crate::txn::Reader;
 use crate::{Error, Result};
 
@@ -45,7 +45,7 @@ struct Check<'a> {
 
 impl Store {
     /// Splits, merges and checkpoints wait meanwhile.
-    pub(crate) fn check(&self, progress: &mut dyn FnMut(Progress)) -> Result<CheckReport> {
+    pub(crate) fn check(&self) -> Result<CheckReport> {
         let (_work, _frozen) = (self.work.lock(), self.txns.trees.freeze());
         let mut check =
             Check { store: self, report: CheckReport::default(), claims: BTreeMap::new(), doubts: false };
@@ -56,10 +56,7 @@ impl Store {
         let mut from = 0;
         while let Some(zone) = self.next_zone(from)? {
             check.zone(zone)?;
-            progress(Progress {
-                done: check.report.pages,
-                total: self.index.usage().0.max(check.report.pages),
-            });
+            self.options.progress(Task::Check, check.report.pages, self.index.usage().0);
             from = zone + 1;
         }
         check.finish()
@@ -75,12 +72,14 @@ impl Check<'_> {
         kind: ProblemKind,
         cause: Option<crate::Cause>,
     ) {
+        let (offset, on_second) = on_device(offset);
         self.report.problem_count += 1;
         if self.report.problems.len() < MOST_PROBLEMS {
             self.report.problems.push(Problem {
                 structure,
                 page: page.map(|page| page.0),
                 offset,
+                on_second,
                 kind,
                 cause,
             });

@@ -54,7 +54,11 @@ impl Store {
     }
 
     pub(super) fn has_unsaved(&self) -> bool {
-        self.log.end() > self.index.checkpoint() || self.index.is_dirty() || self.txns.lost.is_unsaved()
+        self.log.end() > self.index.checkpoint()
+            || self.index.is_dirty()
+            || self.txns.lost.is_unsaved()
+            || self.archived().is_some_and(|archived| archived.up_to < self.log.end())
+            || self.blank() != self.root.lock().media.blank
     }
 
     /// With `cut`, every page whose chain reaches below it gets a new backup.
@@ -78,6 +82,8 @@ impl Store {
         let horizon = self.txns.horizon().seen;
         self.index.save(begin, |top, floor| {
             self.log.flush()?;
+            // Health tells of an archive that fails. The checkpoint is of use without it.
+            let _ = self.archive(1);
             let mut label = self.root.lock();
             if cut.is_some() {
                 self.zones_at_reclaim.store(self.index.usage().1, Ordering::Relaxed);
@@ -88,10 +94,11 @@ impl Store {
             root.starts.push(root.log.checkpoint);
             root.starts.dedup_by_key(|start| start.segment());
             (root.log.checkpoint, root.log.ledger) = (begin, ledger);
-            let released = root
-                .log
-                .segments
-                .reclaim(begin.min(horizon).min(floor.unwrap_or(Lsn::MAX)), self.log_target());
+            root.media.blank = self.blank();
+            root.media.archive = self.archived().map(|archived| (archived.dir, archived.up_to));
+            let archived = root.media.archive.as_ref().map(|(_, up_to)| *up_to);
+            let needed = floor.into_iter().chain(archived).fold(begin.min(horizon), Lsn::min);
+            let released = root.log.segments.reclaim(needed, self.log_target(), self.space.ceiling());
             root.starts.retain(|start| *start >= root.log.segments.start());
             self.publish(&mut label, root)?;
             self.space.give_back(&released);
@@ -101,7 +108,14 @@ impl Store {
 
     /// How far the log could be reclaimed while `keep` bytes of it stay, if that frees `least` segments.
     pub(super) fn reclaimable(&self, keep: u64, least: u32) -> Option<Lsn> {
-        let cut = self.txns.horizon().seen.min(Lsn(self.log.end().0.saturating_sub(keep))).segment();
+        let stuck = self
+            .archived
+            .lock()
+            .as_ref()
+            .filter(|archived| archived.error.is_some())
+            .map(|archived| archived.up_to);
+        let cut = self.txns.horizon().seen.min(Lsn(self.log.end().0.saturating_sub(keep)));
+        let cut = stuck.map_or(cut, |stuck| stuck.min(cut)).segment();
         (cut >= self.log.start().segment() + u64::from(least.max(1))).then(|| Lsn::of_segment(cut))
     }
 

@@ -16,7 +16,7 @@ use crate::txn::Room;
 use crate::{Error, Result};
 
 /// In zones, as are the sizes below.
-pub(super) const MIN_LOG: u32 = 4;
+pub(crate) const MIN_LOG: u32 = 4;
 const MOST_FOR_GROWTH: u32 = 768;
 /// Writers look at the log once in this many bytes.
 const LOOK_EVERY: u64 = 64 << 10;
@@ -28,6 +28,7 @@ impl Store {
     /// Each lap of the log costs a backup of every page touched, so the target scales with the store.
     pub(crate) fn log_target(&self) -> u32 {
         let scaled = || match self.volume.grows() {
+            true if self.compacting.under_way.load(Relaxed) => 16,
             true => {
                 // While the data grows fast, a lap would back up pages that are about to split, and the zones
                 // that the log gives back afterwards will soon hold pages.
@@ -75,7 +76,7 @@ impl Store {
     }
 
     /// Adds segments while the log has fewer than `most` and `wanted` holds. False if it could not.
-    fn grow_log(&self, most: u32, ahead: bool, wanted: impl Fn() -> bool) -> Result<bool> {
+    pub(super) fn grow_log(&self, most: u32, ahead: bool, wanted: impl Fn() -> bool) -> Result<bool> {
         let mut label = self.root.lock();
         if !wanted() {
             return Ok(true);
@@ -118,6 +119,7 @@ impl Store {
     pub(super) fn find_log_room(&self, work: &mut Work) -> Result<()> {
         let mut cooled = false;
         while !self.has_log_room() {
+            let archived = self.archive(1);
             let start = self.log.start();
             if let Some(cut) = self.reclaimable(0, 1) {
                 match self.checkpoint(work, Some(cut)) {
@@ -130,7 +132,7 @@ impl Store {
                 continue;
             }
             if cooled || self.log.zone_count() >= self.log_limit() {
-                return Err(Error::LogFull);
+                return archived.and(Err(Error::LogFull));
             }
             // Zones that have just been emptied can be had after a checkpoint.
             self.checkpoint(work, None)?;

@@ -1,16 +1,20 @@
-//! Checkpoints, log reclaim, clean-up, scrub and check: each a step that a thread or a test drives.
+//! Checkpoints, log reclaim, archiving, clean-up, scrub, check and compaction: steps that a thread or a test drives.
 //!
 //! Invariants:
 //! - One step runs at a time, under [`Store::work`]. Transactions go on beside it.
 //! - The label is the root of all durable state. Nothing that it names is overwritten or given back until a
 //!   newer label is safe in two places.
 
+mod archive;
 mod check;
 mod checkpoint;
+mod compact;
 mod examine;
+mod format;
 mod log_room;
 mod open;
 mod pacer;
+mod refill;
 mod root;
 mod scrub;
 mod sweep;
@@ -23,8 +27,10 @@ use std::time::Instant;
 use mendb_blockdev::Volume;
 use parking_lot::Mutex;
 
-#[cfg(feature = "testing")]
-pub(crate) use self::root::Root;
+use self::archive::Archived;
+pub(crate) use self::format::{NewVolume, Target, Targets, lasting};
+pub(crate) use self::log_room::MIN_LOG;
+pub(crate) use self::root::{Media, Root};
 use self::scrub::Scrubber;
 pub(crate) use self::worker::Workers;
 use crate::log::Log;
@@ -46,18 +52,26 @@ pub(crate) struct Store {
     pub volume: Arc<Volume>,
     pub options: Options,
     /// What the label says. Held while it is rewritten, and by whoever needs the log's segments to stay.
-    root: Mutex<root::Root>,
+    root: Mutex<Root>,
+    archived: Mutex<Option<Archived>>,
     /// The log's size in zones, where the store was formatted with one.
     log_size: Option<u32>,
     work: Mutex<Work>,
     /// Raised when [`Store::step`] has something to do.
     due: Signal,
     reclaiming: AtomicBool,
+    compacting: Compacting,
     /// The zones that held pages at the last reclaim, or at the open.
     zones_at_reclaim: AtomicU32,
     /// Where the log must stand before a writer looks at its size again.
     next_look: AtomicU64,
     last_growth: Mutex<Instant>,
+}
+
+#[derive(Default)]
+struct Compacting {
+    turn: Mutex<()>,
+    under_way: AtomicBool,
 }
 
 /// The right to do maintenance, and its state.
@@ -80,7 +94,27 @@ impl Store {
         if let Some(loser) = self.txns.losers().first() {
             return self.txns.undo_some(*loser, 1024).map(|()| true);
         }
-        Ok(self.clean_up(work, CLEANUP_STEP)? | self.scrub_step(work)?)
+        let more = self.clean_up(work, CLEANUP_STEP)? | (self.refill_step(work)? || self.scrub_step(work)?);
+        self.archive(crate::vault::MAX_PIECE).or_else(|error| if more { Ok(()) } else { Err(error) })?;
+        Ok(more)
+    }
+
+    /// What the label says.
+    pub(crate) fn root(&self) -> Root {
+        self.root.lock().clone()
+    }
+
+    pub(crate) fn media(&self) -> Media {
+        self.root.lock().media.clone()
+    }
+
+    pub(crate) fn change_media(&self, change: impl FnOnce(&mut Media)) -> Result<()> {
+        self.log.writable()?;
+        let mut label = self.root.lock();
+        let mut root = label.clone();
+        change(&mut root.media);
+        self.index.vault.lock().backup = root.media.full_backup.clone();
+        self.publish(&mut label, root)
     }
 
     /// Gives back pages of deleted rows, old large values and dropped tables. False if there were none.
@@ -122,6 +156,6 @@ impl Store {
         if self.has_unsaved() {
             self.checkpoint(work, None)?;
         }
-        undone.and(cleaned)
+        undone.and(cleaned).and(self.archived().and_then(|archived| archived.error).map_or(Ok(()), Err))
     }
 }

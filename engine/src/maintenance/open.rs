@@ -1,96 +1,85 @@
-//! Formatting a store, and opening one. Opening is log analysis and no more: redo happens on first use, and
-//! undo in the background.
+//! Opening a store. That is log analysis and no more: redo happens on first use, and undo in the background.
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use mendb_blockdev::{Backend, FormatOptions, MIN_SIZE, Volume, ZONE_BYTES};
+use mendb_blockdev::{self as blockdev, Volume};
 
-use super::log_room::MIN_LOG;
+use super::format::{Targets, lasting};
 use super::root::Root;
 use super::scrub::Scrubber;
 use super::{Store, Work};
 use crate::btree::Trees;
 use crate::event::Structure;
-use crate::ids::{Lsn, TreeId};
-use crate::layout::{Layout, is_index_zone};
-use crate::log::{Log, LogMark, Segments};
+use crate::ids::Lsn;
+use crate::log::Log;
 use crate::options::Options;
-use crate::page::{Change, NodeBuilder, PageRecord, Record, Shape};
 use crate::pool::Pool;
-use crate::recovery::{Analysis, Index, Mended, Repairs};
+use crate::recovery::{Analysis, Blank, Index, Mended, Repairs};
 use crate::space::Space;
 use crate::txn::{LostRanges, Txns};
 use crate::{Error, Result};
 
-impl Store {
-    /// Checks the options that only formatting uses, before anything is touched.
-    pub(crate) fn format_plan(options: &Options, device_size: Option<u64>) -> Result<(Layout, Option<u32>)> {
-        let (name, value, reason) =
-            ("page size", options.page_size as u64, "it must be a power of two from 4 KiB to 64 KiB");
-        let layout = Layout::new(options.page_size).ok_or(Error::InvalidOption { name, value, reason })?;
-        let size = options.size.or(device_size);
-        if let Some(size) = size.filter(|size| *size < MIN_SIZE) {
-            return Err(Error::TooSmall { size, min: MIN_SIZE });
+impl Targets {
+    /// Opens the volume, and reads the engine's part of its label.
+    pub(crate) fn read_label(&self) -> Result<(Volume, Root)> {
+        let opened =
+            match &self.other {
+                None => Volume::open(self.named.backend.clone()).map_err(Error::device),
+                Some(other) => Volume::open_pair([self.named.backend.clone(), other.backend.clone()])
+                    .map_err(|error| match error {
+                        blockdev::Error::Mismatch { reason } => {
+                            Error::PairMismatch { path: other.path.clone(), reason }
+                        }
+                        blockdev::Error::StaleHalf { which } => Error::PairMismatch {
+                            path: [&self.named, other][which].path.clone(),
+                            reason: "it is stale: an older copy, or a device that has been replaced",
+                        },
+                        error => Error::device(error),
+                    }),
+            };
+        let (volume, root) = opened?;
+        let mut root = Root::decode(&root, volume.zones()).ok_or(Error::LabelsDamaged)?;
+        if let Some(other) = &self.other {
+            root.media.pair = [&self.named, other].map(|target| lasting(&target.path));
+            root.media.pair.rotate_left(volume.role() as usize);
         }
-        let Some(value) = options.log_size else { return Ok((layout, None)) };
-        let zones = value / ZONE_BYTES;
-        let reason = if zones < MIN_LOG.into() || zones > (Segments::MAX / 4).into() {
-            "it must be from 4 MiB to 8 GiB"
-        } else if size.is_some_and(|size| value > size / 4) {
-            "the log has two copies, so it may be a quarter of the store at most"
-        } else {
-            return Ok((layout, Some(zones as u32)));
+        Ok((volume, root))
+    }
+}
+
+impl Store {
+    pub(crate) fn open(volume: Volume, root: Root, options: Options) -> Result<Store> {
+        let missing = volume.missing().map(|side| root.media.pair[side as usize].clone());
+        let (store, flushed) = Store::analyse(volume, root, options, Analysis::default())?;
+        if flushed > store.log.end() {
+            return Err(Error::LogDamaged { lsn: store.log.end().0 });
+        }
+        let writable = match missing {
+            Some(missing) => Err(Error::Alone { missing }),
+            None if store.options.read_only => Err(Error::ReadOnly),
+            None => {
+                store.choose_archive()?;
+                store.begin_epoch(flushed)
+            }
         };
-        Err(Error::InvalidOption { name: "log size", value, reason })
+        // A store that cannot be written can still be read.
+        writable.unwrap_or_else(|error| store.log.halt(&error));
+        Ok(store)
     }
 
-    /// Writes the label, which carries the log's first records: the roots of the built-in trees.
-    pub(crate) fn format(backend: Arc<dyn Backend>, options: &Options) -> Result<()> {
-        let (layout, log_size) =
-            Store::format_plan(options, backend.io_mode().is_device.then(|| backend.size()))?;
-        let format =
-            FormatOptions { size: options.size, force: options.force, id: options.seed.map(u128::from) };
-        let volume = Volume::format(backend, &format).map_err(Error::device)?;
-        let spares = volume.spare_zones();
-        let usable = (2..volume.zones()).filter(|zone| !is_index_zone(*zone) && !spares.contains(zone));
-        let zones: Vec<u32> = usable.take(MIN_LOG as usize).collect();
-        zones.iter().try_for_each(|zone| volume.prewrite(*zone)).map_err(Error::device)?;
-
-        let roots = TreeId::BUILT_IN.map(|tree| NodeBuilder::new(layout.page_size, Shape::root(tree, 0)));
-        let records = roots.each_ref().map(|root| {
-            let change = Change::Format(root.node().image());
-            Record::Page(PageRecord {
-                page: root.node().id(),
-                prev: Lsn::NONE,
-                owner: None,
-                undo: None,
-                change,
-            })
-        });
-        let log = LogMark::new(zones, &records);
-        let root = Root {
-            layout,
-            log_size,
-            log,
-            starts: Vec::new(),
-            index: Vec::new(),
-            lost: Vec::new(),
-            scrub_zone: 0,
-            scrubbed_at: 0,
-        };
-        volume.set_root(&root.encode()).map_err(Error::device)
-    }
-
-    pub(crate) fn open(backend: Arc<dyn Backend>, options: Options) -> Result<Store> {
-        let (volume, root) = Volume::open(backend).map_err(Error::device)?;
-        let root = Root::decode(&root, volume.zones()).ok_or(Error::LabelsDamaged)?;
+    /// Reads the log since the checkpoint, and writes nothing. Also gives the point up to which the log is known
+    /// to have been flushed.
+    pub(crate) fn analyse(
+        volume: Volume,
+        root: Root,
+        options: Options,
+        mut analysis: Analysis,
+    ) -> Result<(Store, Lsn)> {
         let volume = Arc::new(volume);
-        let mut analysis = Analysis::default();
         let (log, flushed) = Log::open(volume.clone(), &root.log, options.recent_log, |span, record| {
             analysis.note(span, record)
         })?;
-
         let log = Arc::new(log);
         let repairs = Repairs::new(
             volume.clone(),
@@ -99,6 +88,7 @@ impl Store {
             options.on_repair.clone(),
             options.seed.is_none(),
         );
+        *repairs.blank.lock() = volume.missing().map(|side| Blank { side, from: 0 }).or(root.media.blank);
         let index = Arc::new(Index::new(
             repairs.into(),
             root.layout,
@@ -113,7 +103,6 @@ impl Store {
         let pool = Arc::new(Pool::new(index.clone(), options.cache_size, options.backup_limit)?);
         let source = Arc::downgrade(&space);
         volume.set_spare_source(Box::new(move |fits| source.upgrade()?.take_zone(fits).ok()));
-
         let store = Store {
             zones_at_reclaim: index.usage().1.into(),
             txns: Txns::new(Trees::new(pool.clone(), space.clone()), LostRanges::new(root.lost.clone())),
@@ -129,20 +118,17 @@ impl Store {
                 scrubber: Scrubber::new(root.scrub_zone, root.scrubbed_at),
             }
             .into(),
+            archived: Default::default(),
             root: root.into(),
             due: Default::default(),
             reclaiming: false.into(),
+            compacting: Default::default(),
             next_look: 0.into(),
             last_growth: Instant::now().into(),
         };
         store.size_log();
-        // A store that cannot be written can still be read.
-        if let Err(error) =
-            if store.options.read_only { Err(Error::ReadOnly) } else { store.begin_epoch(flushed) }
-        {
-            store.log.halt(&error);
-        }
-        Ok(store)
+        store.adopt_media(&store.root.lock().media);
+        Ok((store, flushed))
     }
 
     /// Makes the log that analysis saw durable in both copies, and shuts out whatever lies beyond its end.
@@ -152,7 +138,7 @@ impl Store {
         // Beyond `flushed`, a bad copy is just a write that the crash cut off.
         self.log.mend(&self.log.take_suspects(), |bad| {
             if bad.block < flushed.block() {
-                self.index.repairs.blame(bad.at, mendb_blockdev::BLOCK, bad.cause);
+                self.index.repairs.blame(bad.at, blockdev::BLOCK, bad.cause);
                 failed.push(Mended { blame: false, ..Mended::mirrored(Structure::Log, bad.at, bad.cause) });
             }
         })?;

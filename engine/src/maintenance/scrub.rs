@@ -16,7 +16,7 @@ use crate::layout::{FAN_OUT, is_index_zone};
 use crate::page::{Backup, Node};
 use crate::pool::Backups;
 use crate::recovery::Mended;
-use crate::report::{Progress, ScrubReport};
+use crate::report::{ScrubReport, Task};
 
 /// From the end of one background pass to the start of the next.
 const REST: Duration = Duration::from_secs(24 * 3600);
@@ -85,8 +85,11 @@ impl Store {
     }
 
     /// A whole pass, at full speed. Other maintenance takes turns with it.
-    pub(crate) fn scrub(&self, progress: &mut dyn FnMut(Progress)) -> Result<ScrubReport> {
+    pub(crate) fn scrub(&self) -> Result<ScrubReport> {
         self.log.writable()?;
+        while self.refill_step(&mut self.work.lock())? {}
+        // Only the durable log is verified.
+        self.log.flush()?;
         let before = self.repair_count();
         let (mut pass, mut from) = (Pass::default(), 0);
         self.scrub_labels()?;
@@ -94,7 +97,7 @@ impl Store {
             let work = &mut *self.work.lock();
             self.checkpoint_if_due(work)?;
             self.scrub_zone(zone, &mut pass)?;
-            progress(Progress { done: pass.pages, total: self.index.usage().0.max(pass.pages) });
+            self.options.progress(Task::Scrub, pass.pages, self.index.usage().0);
             from = zone + 1;
         }
         let leaked = self.find_leaks(pass.doubts)?;

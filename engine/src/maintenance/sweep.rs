@@ -33,7 +33,7 @@ fn pass_over_loss(result: Result<bool>) -> Result<bool> {
 
 impl Store {
     /// Reads every row, so that every loss is met and remembered.
-    pub(super) fn find_losses(&self) -> Result<()> {
+    pub(crate) fn find_losses(&self) -> Result<()> {
         self.txns.with_view(|view| {
             let reader = Reader::new(&self.txns, view);
             for table in self.txns.list_tables(reader, |_| Ok(()))? {

@@ -122,6 +122,10 @@ impl Editor<'_> {
         self.insert(slot, CellKind::Inline, &child.0.to_le_bytes(), suffix, 0);
     }
 
+    pub(super) fn set_child(&mut self, slot: usize, child: PageId) {
+        self.put(self.node().slots()[slot].offset.get().into(), &child.0.to_le_bytes());
+    }
+
     /// Never gives up room: see [`LeafCell::room`].
     pub(super) fn replace_row(&mut self, slot: usize, version: &Version<'_>) {
         let node = self.node();

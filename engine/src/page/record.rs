@@ -22,6 +22,13 @@ pub(crate) enum Record<'a> {
         trail: Trail,
     },
     Repair(RepairEvent),
+    /// Undo could not reach a change of the transaction, because the page on its way is lost.
+    NotUndone {
+        txn: TxnId,
+        page: PageId,
+    },
+    /// This many bytes that mean nothing. They move the end of the log on to another zone.
+    Filler(u16),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,6 +96,11 @@ pub(crate) enum Change<'a> {
     /// Adds a child to a branch.
     Link {
         key: &'a [u8],
+        child: PageId,
+    },
+    /// Points a branch to the new place of a child.
+    Repoint {
+        slot: u16,
         child: PageId,
     },
     /// Sets the transaction that a reader of this leaf must see. `low` and `high` are its fences.

@@ -28,6 +28,8 @@ const REPAIR: u8 = 5;
 const SYSTEM: u8 = 6;
 const UPDATE: u8 = 7;
 const COMPENSATION: u8 = 8;
+const NOT_UNDONE: u8 = 9;
+const FILLER: u8 = 10;
 
 /// The first bytes of a record.
 #[derive(Clone, Copy)]
@@ -78,6 +80,15 @@ impl<'a> Record<'a> {
                 encode_event(event, out);
                 REPAIR
             }
+            Record::NotUndone { txn, page } => {
+                out.int(txn.0);
+                out.int(page.0);
+                NOT_UNDONE
+            }
+            Record::Filler(len) => {
+                out.resize(out.len() + usize::from(*len), 0);
+                FILLER
+            }
             Record::Page(record) => encode_page(record, out),
         };
         let word = (out.len() - start) as u32 | u32::from(kind) << 24 | u32::from(joined) << 31;
@@ -98,6 +109,8 @@ impl<'a> Record<'a> {
                 trail: Trail::new(<[U32]>::ref_from_bytes(input.bytes()?).ok()?.iter().copied()),
             },
             REPAIR => Record::Repair(decode_event(input)?),
+            NOT_UNDONE => Record::NotUndone { txn: input.txn()?, page: input.page()? },
+            FILLER => Record::Filler(std::mem::take(&mut input.0).len().try_into().ok()?),
             SYSTEM | UPDATE | COMPENSATION => Record::Page(decode_page(frame.kind, input)?),
             _ => return None,
         };
@@ -181,6 +194,11 @@ fn encode_change(change: &Change<'_>, out: &mut Vec<u8>) {
             out.bytes(key);
             out.int(child.0);
         }
+        Change::Repoint { slot, child } => {
+            out.push(10);
+            out.int(slot.into());
+            out.int(child.0);
+        }
         Change::Void { txn, low, high } => {
             out.push(9);
             out.int(txn.0);
@@ -207,6 +225,7 @@ fn decode_change<'a>(input: &mut Decoder<'a>) -> Option<Change<'a>> {
         6 => Change::Split { key: input.bytes()?, foster: input.page()? },
         7 => Change::Adopted,
         8 => Change::Link { key: input.bytes()?, child: input.page()? },
+        10 => Change::Repoint { slot: input.int()?, child: input.page()? },
         9 => Change::Void {
             txn: input.txn()?,
             low: input.bytes()?,
@@ -230,7 +249,7 @@ fn decode_version<'a>(input: &mut Decoder<'a>) -> Option<Version<'a>> {
 }
 
 pub(crate) fn encode_event(event: &RepairEvent, out: &mut Vec<u8>) {
-    out.extend([event.structure as u8, event.cause as u8, event.source as u8]);
+    out.extend([event.structure as u8, event.cause as u8, event.source as u8, event.on_second.into()]);
     out.int(event.page.unwrap_or(0));
     out.int(event.offset);
     out.int(event.chain_length.into());
@@ -244,6 +263,7 @@ pub(crate) fn decode_event(input: &mut Decoder<'_>) -> Option<RepairEvent> {
         structure: *Structure::ALL.get(input.int::<usize>()?)?,
         cause: *Cause::ALL.get(input.int::<usize>()?)?,
         source: *Source::ALL.get(input.int::<usize>()?)?,
+        on_second: input.int::<u8>()? != 0,
         page: Some(input.int()?).filter(|page| *page != 0),
         offset: input.int()?,
         chain_length: input.int()?,

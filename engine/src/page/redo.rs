@@ -68,6 +68,11 @@ fn apply(page: &mut Editor<'_>, stamp: Stamp, change: Change<'_>) -> bool {
             fresh.copy(node, 0..node.len()).then(|| page.become_(&fresh)).is_some()
         }
         Change::Link { key, child } => link(page, key, child),
+        Change::Repoint { slot, child } => {
+            let (node, slot) = (page.node(), usize::from(slot));
+            let valid = !node.is_leaf() && slot < node.len() && child != node.id();
+            valid.then(|| page.set_child(slot, child)).is_some()
+        }
         Change::Void { txn, .. } => {
             page.header().void.set(txn.0);
             true

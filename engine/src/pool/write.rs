@@ -3,13 +3,13 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use mendb_blockdev::{AlignedBuf, PageWrite};
+use mendb_blockdev::{AlignedBuf, PageWrite, Side};
 
 use super::frame::{BACK_UP, Frame, REWRITE, WRITING};
 use super::{Mode, Pool};
 use crate::ids::{Lsn, PageId};
 use crate::page::{Backup, Node};
-use crate::recovery::Written;
+use crate::recovery::{Blank, Written};
 use crate::{Error, Result};
 
 /// Which pages get a new backup, besides those whose chain has passed the limit.
@@ -51,6 +51,8 @@ struct Outgoing<'a> {
     since: Lsn,
     flags: u8,
     changed: bool,
+    /// The backup that the index has for it.
+    backup: Backup,
     slot: Option<u8>,
     home_error: Option<Error>,
     backup_error: Option<Error>,
@@ -78,7 +80,11 @@ impl Pool {
         if batch.is_empty() {
             return Ok(undone);
         }
-        let sent = self.log.flush_to(Lsn(newest.0 + 1)).and_then(|()| self.send(&mut batch, homes, copies));
+        let sent = self
+            .log
+            .flush_to(Lsn(newest.0 + 1))
+            .and_then(|()| self.guard_against_tearing(&batch, homes))
+            .and_then(|()| self.send(&mut batch, homes, copies));
         let mut result = sent.clone();
         for (outgoing, image) in batch.into_iter().zip(homes.chunks(self.page_size)) {
             result = result.and(self.finish(outgoing, Node::new(image), sent.clone()));
@@ -119,7 +125,33 @@ impl Pool {
             return None;
         }
         image.copy_from_slice(node.bytes());
-        Some(Outgoing { page, frame, since, flags, changed, slot, home_error: None, backup_error: None })
+        Some(Outgoing {
+            page,
+            frame,
+            since,
+            flags,
+            changed,
+            backup: old.backup,
+            slot,
+            home_error: None,
+            backup_error: None,
+        })
+    }
+
+    /// While the backups' device is new, a page may be its only copy, which a power cut must not tear. So its image
+    /// first goes to the slot that the index names: any image on the chain will do as a backup.
+    fn guard_against_tearing(&self, batch: &[Outgoing<'_>], images: &mut [u8]) -> Result<()> {
+        let Some(Blank { side: Side::B, from }) = *self.index.repairs.blank.lock() else { return Ok(()) };
+        let mut writes = Vec::new();
+        for (outgoing, image) in batch.iter().zip(images.chunks_mut(self.page_size)) {
+            if let Backup::Slot(slot) = outgoing.backup
+                && outgoing.changed
+                && outgoing.page.zone() >= from
+            {
+                writes.push(PageWrite::new(self.index.layout.backup(outgoing.page, slot), image));
+            }
+        }
+        if writes.is_empty() { Ok(()) } else { self.log.guard(self.index.volume.write_proved(&mut writes)) }
     }
 
     /// An error is the whole batch's; single pages get theirs in `batch`.
@@ -155,7 +187,8 @@ impl Pool {
     }
 
     fn finish(&self, outgoing: Outgoing<'_>, node: Node<'_>, sent: Result<()>) -> Result<()> {
-        let Outgoing { page, frame, since, flags, changed, mut slot, home_error, backup_error } = outgoing;
+        let Outgoing { page, frame, since, flags, changed, mut slot, home_error, backup_error, .. } =
+            outgoing;
         // An unchanged page that cannot be rewritten is simply repaired again at its next read.
         let written = sent.and(home_error.filter(|_| changed).map_or(Ok(()), Err));
         if let Some(slot) = slot.take_if(|_| written.is_err() || backup_error.is_some()) {

@@ -29,6 +29,13 @@ pub(crate) struct Analysis {
     pub(super) entries: BTreeMap<PageId, PackedEntry>,
 }
 
+impl From<BTreeMap<PageId, PackedEntry>> for Analysis {
+    /// For a new store whose pages are in their places already.
+    fn from(entries: BTreeMap<PageId, PackedEntry>) -> Analysis {
+        Analysis { entries, ..Analysis::default() }
+    }
+}
+
 impl Analysis {
     pub(crate) fn note(&mut self, span: Span, record: &Record<'_>) {
         if let Some((page, entry)) = record.index_entry(span.lsn) {

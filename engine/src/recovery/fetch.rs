@@ -16,7 +16,7 @@ use mendb_blockdev::{Fault, PageRead, SEAL};
 
 use super::analysis::Behind;
 use super::index::{Index, Written};
-use super::rebuild::{Home, Job, Outcome, rebuild};
+use super::rebuild::{Home, Job, Outcome, rebuild, rebuild_from_vault};
 use super::repairs::Mended;
 use crate::Result;
 use crate::event::{Cause, Source, Structure, diagnose};
@@ -127,9 +127,14 @@ impl Index {
             let open = fetches.iter_mut().zip(&cases).zip(&results).filter(|(_, result)| result.is_none());
             let mut jobs: Vec<Job<'_>> = open.map(|((fetch, case), _)| case.job(fetch)).collect();
             let mut outcomes = rebuild(self, &mut jobs)?.into_iter();
-            for ((fetch, case), result) in fetches.iter().zip(&mut cases).zip(&mut results) {
+            for ((fetch, case), result) in fetches.iter_mut().zip(&mut cases).zip(&mut results) {
                 if result.is_none() {
                     *result = self.conclude(fetch, case, outcomes.next().expect("one for each job"), started);
+                    if let Some(Fetched::Lost(_)) = result
+                        && case.target().is_some()
+                    {
+                        *result = self.last_resort(fetch, case, started)?.or(*result);
+                    }
                 }
             }
         }
@@ -164,6 +169,19 @@ impl Index {
             let _ = self.record_write(&Written { node, since, slot: None });
         }
         Fetched::Page { dirty_since: None, repair: None, needs_backup: case.entry.backup == Backup::Unknown }
+    }
+
+    fn last_resort(
+        &self,
+        fetch: &mut Fetch<'_>,
+        case: &mut Case,
+        started: Instant,
+    ) -> Result<Option<Fetched>> {
+        let outcome = rebuild_from_vault(self, &mut case.job(fetch))?;
+        // Whatever was in the store has failed, so the page needs a new backup there.
+        Ok(outcome.and_then(|outcome| {
+            self.conclude(fetch, case, Outcome { backup_failure: Some(Cause::Stale), ..outcome }, started)
+        }))
     }
 
     fn conclude(

@@ -21,12 +21,15 @@ use crate::ids::{Lsn, PageId, Span};
 use crate::layout::{Layout, is_index_zone};
 use crate::log::{Claim, Log};
 use crate::page::{Backup, Entry, Node, Record, Trail};
+use crate::vault::Vault;
 
 pub(crate) struct Index {
     pub volume: Arc<Volume>,
     pub log: Arc<Log>,
     pub repairs: Arc<Repairs>,
     pub layout: Layout,
+    /// The one entry for all pages: where the last full backup lies, and the log since.
+    pub vault: Mutex<Vault>,
     pub(super) state: Mutex<State>,
 }
 
@@ -130,6 +133,7 @@ impl Index {
             log: repairs.log.clone(),
             repairs,
             layout,
+            vault: Mutex::default(),
             state: state.into(),
         }
     }
@@ -261,10 +265,15 @@ impl Index {
         (state.pages, state.used_zones)
     }
 
-    /// The first free page that `usable` accepts, in loaded zones that hold pages, then in `open`.
-    pub(crate) fn free_page(&self, open: Option<u32>, usable: impl Fn(PageId) -> bool) -> Option<PageId> {
+    /// The first free page that `usable` accepts, in loaded zones that hold pages and that suit, then in `open`.
+    pub(crate) fn free_page(
+        &self,
+        open: Option<u32>,
+        suits: impl Fn(u32) -> bool,
+        usable: impl Fn(PageId) -> bool,
+    ) -> Option<PageId> {
         let state = self.state.lock();
-        state.roomy.iter().copied().chain(open).find_map(|number| {
+        state.roomy.iter().copied().chain(open).filter(|zone| suits(*zone)).find_map(|number| {
             let zone = &state.zones[&number];
             // A zone that has only been filled has its first free page at its count.
             let places = (zone.pages..self.layout.pages_per_zone()).chain(0..zone.pages);
@@ -278,6 +287,31 @@ impl Index {
     pub(crate) fn empty_zone(&self, cold: bool, usable: impl Fn(u32) -> bool) -> Option<u32> {
         let state = self.state.lock();
         let settled = |zone: u32| !cold || state.zones[&zone].last_freed < state.checkpoint;
-        state.empty.iter().copied().find(|zone| settled(*zone) && usable(*zone))
+        state.empty.range(..self.volume.zones()).copied().find(|zone| settled(*zone) && usable(*zone))
+    }
+
+    pub(crate) fn has_lost_pages(&self) -> Result<bool> {
+        let mut from = 0;
+        while let Some(zone) = self.next_used(from)? {
+            if self.entries(zone)?.iter().any(|(_, entry)| entry.backup == Backup::Lost) {
+                return Ok(true);
+            }
+            from = zone + 1;
+        }
+        Ok(false)
+    }
+
+    /// The zone after the last that holds a page. With `cold`, also after those emptied since the last checkpoint.
+    pub(crate) fn first_unused(&self, cold: bool) -> Result<u32> {
+        let mut from = 0;
+        while let Some(zone) = self.next_used(from)? {
+            from = zone + 1;
+        }
+        let state = self.state.lock();
+        let mut warm = state
+            .zones
+            .range(from..)
+            .filter(|(_, zone)| zone.pages > 0 || (cold && zone.last_freed >= state.checkpoint));
+        Ok(warm.next_back().map_or(from, |(zone, _)| zone + 1))
     }
 }

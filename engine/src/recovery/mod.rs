@@ -19,4 +19,4 @@ pub(crate) use fetch::{Fetch, Fetched, Loss, judge};
 pub(crate) use index::{Index, Written};
 pub(crate) use index_load::Sought;
 pub(crate) use rebuild::{Home, Job, Outcome, rebuild};
-pub(crate) use repairs::{Mended, RepairCallback, Repairs};
+pub(crate) use repairs::{Blank, Mended, RepairCallback, Repairs};

@@ -6,6 +6,8 @@
 //! 1. the second try at the page, its backup, its last record, and the record that lists its chain;
 //! 2. the blocks of that list;
 //! 3. whatever the list missed, one back pointer a round.
+//!
+//! Where that fails, the same walk goes on through the archive, back to the page in a full backup.
 
 use std::ops::Range;
 
@@ -63,6 +65,7 @@ struct Walk {
     next: Lsn,
     backup: Option<AlignedBuf>,
     backup_failure: Option<Cause>,
+    in_full_backup: Option<AlignedBuf>,
     /// Newest first: the stack of Figure 10.
     records: Vec<(Span, Range<usize>)>,
     bytes: Vec<u8>,
@@ -78,7 +81,7 @@ pub(crate) fn rebuild(index: &Index, jobs: &mut [Job<'_>]) -> Result<Vec<Outcome
     loop {
         let mut blocks = Vec::new();
         for (walk, job) in walks.iter_mut().zip(&*jobs) {
-            blocks.extend(walk.advance(&reader, job).into_iter().flatten());
+            blocks.extend(walk.advance(job, |lsn, out| reader.try_read(lsn, out)).into_iter().flatten());
         }
         if blocks.is_empty() {
             return Ok(walks.into_iter().zip(jobs).map(|(walk, job)| walk.replay(job)).collect());
@@ -86,6 +89,25 @@ pub(crate) fn rebuild(index: &Index, jobs: &mut [Job<'_>]) -> Result<Vec<Outcome
         blocks.append(&mut hints);
         reader.fetch(blocks, &mut [])?;
     }
+}
+
+/// The last resort, for one page. `None` if that fails too.
+pub(crate) fn rebuild_from_vault(index: &Index, job: &mut Job<'_>) -> Result<Option<Outcome>> {
+    let vault = index.vault.lock().clone();
+    let Some((backup, mut old_log)) = vault.open(index.volume.id()) else { return Ok(None) };
+    let mut reader = LogReader::new(&index.log);
+    let mut walk = first_round(index, &mut reader, std::slice::from_mut(job))?.remove(0);
+    walk.in_full_backup = backup.and_then(|backup| backup.page(job.page));
+    let mut read = |reader: &LogReader<'_>, lsn, out: &mut Vec<u8>| match reader.try_read(lsn, out) {
+        Err(Gap::Gone) => {
+            old_log.record(lsn, Lsn::MAX, out).ok().flatten().map(|(span, _)| span).ok_or(Gap::Gone)
+        }
+        read => read,
+    };
+    while let Some(blocks) = walk.advance(job, |lsn, out| read(&reader, lsn, out)) {
+        reader.fetch(blocks.collect(), &mut [])?;
+    }
+    Ok(Some(walk.replay(job)).filter(|outcome| outcome.source.is_some()))
 }
 
 fn first_round(index: &Index, reader: &mut LogReader<'_>, jobs: &mut [Job<'_>]) -> Result<Vec<Walk>> {
@@ -102,6 +124,7 @@ fn first_round(index: &Index, reader: &mut LogReader<'_>, jobs: &mut [Job<'_>]) 
             next: job.target,
             backup,
             backup_failure: None,
+            in_full_backup: None,
             records: Vec::new(),
             bytes: Vec::new(),
             ended: None,
@@ -148,7 +171,11 @@ fn trail(reader: &mut LogReader<'_>, job: &Job<'_>) -> Vec<u64> {
 
 impl Walk {
     /// Goes back as far as the blocks at hand allow. Gives the blocks that it needs next.
-    fn advance(&mut self, reader: &LogReader<'_>, job: &Job<'_>) -> Option<std::ops::RangeInclusive<u64>> {
+    fn advance(
+        &mut self,
+        job: &Job<'_>,
+        mut read: impl FnMut(Lsn, &mut Vec<u8>) -> Result<Span, Gap>,
+    ) -> Option<std::ops::RangeInclusive<u64>> {
         let backup = self
             .backup
             .as_ref()
@@ -159,9 +186,11 @@ impl Walk {
                 self.ended = Some(Some(Source::HomePage));
             } else if backup == Some(self.next) {
                 self.ended = Some(Some(Source::BackupPage));
+            } else if self.in_full_backup.as_ref().is_some_and(|bytes| Node::new(bytes).lsn() == self.next) {
+                self.ended = Some(Some(Source::FullBackup));
             } else {
                 let start = self.bytes.len();
-                match reader.try_read(self.next, &mut self.bytes) {
+                match read(self.next, &mut self.bytes) {
                     Ok(span) => self.step(job.page, span, start),
                     Err(Gap::Unfetched(blocks)) => return Some(blocks),
                     Err(Gap::Gone) => self.ended = Some(None),
@@ -187,7 +216,9 @@ impl Walk {
 
     fn replay(self, job: &mut Job<'_>) -> Outcome {
         let source = self.ended.flatten();
-        if let (Some(Source::BackupPage), Some(backup)) = (source, &self.backup) {
+        if let (Some(Source::BackupPage), Some(backup), _) | (Some(Source::FullBackup), _, Some(backup)) =
+            (source, &self.backup, &self.in_full_backup)
+        {
             job.buf.copy_from_slice(backup);
         }
         let mut stack = self

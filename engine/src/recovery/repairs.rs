@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use mendb_blockdev::{Address, BLOCK, Volume, ZONE_BLOCKS};
+use mendb_blockdev::{Address, BLOCK, Side, Volume, ZONE_BLOCKS};
 use parking_lot::Mutex;
 
-use crate::event::{Cause, RepairEvent, Source, Structure};
+use crate::event::{Cause, RepairEvent, Source, Structure, on_device};
 use crate::ids::PageId;
 use crate::layout::Layout;
 use crate::log::Log;
@@ -56,6 +56,15 @@ pub(crate) struct Repairs {
     stalls: Mutex<Stalls>,
     /// Zones with fresh faults, for the scrubber to look around.
     scenes: Mutex<BTreeSet<u32>>,
+    pub blank: Mutex<Option<Blank>>,
+}
+
+/// A side whose device is new or missing. What is not there yet has not failed, and is not told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Blank {
+    pub side: Side,
+    /// The zones below this have been filled.
+    pub from: u32,
 }
 
 impl Repairs {
@@ -74,20 +83,25 @@ impl Repairs {
             clocks,
             stalls: Stalls::new().into(),
             scenes: Mutex::default(),
+            blank: Mutex::default(),
         }
     }
 
     /// No latch may be held, since the caller's callback runs.
     pub(crate) fn report(&self, mended: Mended) {
         let Mended { structure, page, at, cause, source, chain_length, stall, blame } = mended;
+        if self.is_blank(at.side) {
+            return;
+        }
         if blame {
             self.blame(at, if page.is_some() { self.layout.page_size } else { BLOCK }, cause);
         }
-        let (page, offset) = (page.map(|page| page.0), self.volume.offset_of(at));
+        let (page, (offset, on_second)) = (page.map(|page| page.0), on_device(self.volume.offset_of(at)));
         self.tell(RepairEvent {
             structure,
             page,
             offset,
+            on_second,
             cause,
             source,
             chain_length,
@@ -99,12 +113,29 @@ impl Repairs {
     /// Labels lie outside the zones, so they are told by offset.
     pub(crate) fn report_label(&self, offset: u64) {
         let (structure, cause, source) = (Structure::Label, Cause::Checksum, Source::Mirror);
-        let (stall, time) = (Duration::ZERO, SystemTime::now());
-        self.tell(RepairEvent { structure, page: None, offset, cause, source, chain_length: 0, stall, time });
+        let (stall, time, (offset, on_second)) = (Duration::ZERO, SystemTime::now(), on_device(offset));
+        self.tell(RepairEvent {
+            structure,
+            page: None,
+            offset,
+            on_second,
+            cause,
+            source,
+            chain_length: 0,
+            stall,
+            time,
+        });
+    }
+
+    fn is_blank(&self, side: Side) -> bool {
+        self.blank.lock().is_some_and(|blank| blank.side == side)
     }
 
     /// Holds a failure against the blocks at `at`.
     pub(crate) fn blame(&self, at: Address, len: usize, cause: Cause) {
+        if self.is_blank(at.side) {
+            return;
+        }
         self.volume.note_failure(at, len, cause.fault());
         self.scenes.lock().insert((at.block / ZONE_BLOCKS) as u32);
     }

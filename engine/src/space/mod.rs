@@ -4,7 +4,9 @@
 //! - A page's zone always has a slot for its backup.
 //! - Pages never take the zones that the log needs to reach its target size.
 //! - Ordinary allocation leaves some pages for deletes.
-//! - The lock is never held across a write, since a failed write may come here for spares.
+//! - In a file that grows, the first zone of pages is kept for roots. They never move, and would keep it from
+//!   shrinking.
+//! - The lock is never held across a write of a page, since a failed write may come here for spares.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,6 +15,7 @@ use parking_lot::Mutex;
 
 use crate::ids::PageId;
 use crate::layout::FAN_OUT;
+use crate::page::Backup;
 use crate::recovery::{Index, Sought};
 use crate::{Error, Result};
 
@@ -21,7 +24,11 @@ pub(crate) enum Need {
     Ordinary,
     /// May use the pages that are held back.
     Urgent,
+    /// For the root of a new table.
+    Root,
 }
+
+const ROOT_ZONE: u32 = 1;
 
 pub(crate) struct Space {
     index: Arc<Index>,
@@ -40,6 +47,8 @@ struct State {
     open: Option<u32>,
     /// The index has been searched up to here for zones with room, and for empty ones.
     searched: [u32; 2],
+    /// While the file is about to shrink: no zone from here on is handed out, unless there is no other.
+    ceiling: Option<u32>,
 }
 
 /// A free page, kept from others until this is dropped.
@@ -55,11 +64,13 @@ impl Drop for Reservation<'_> {
 }
 
 impl State {
+    fn offers(&self, zone: u32) -> bool {
+        !self.foreign.contains(&zone) && self.ceiling.is_none_or(|ceiling| zone < ceiling)
+    }
+
     fn is_untouched(&self, zone: u32) -> bool {
         let pages = PageId::new(zone, 0)..PageId::new(zone + 1, 0);
-        !self.foreign.contains(&zone)
-            && self.open != Some(zone)
-            && self.reserved.range(pages).next().is_none()
+        self.offers(zone) && self.open != Some(zone) && self.reserved.range(pages).next().is_none()
     }
 }
 
@@ -84,7 +95,7 @@ impl Space {
 
     fn available(&self, state: &State, need: Need) -> u64 {
         let capacity = u64::from(self.page_zones(state)) * self.index.layout.pages_per_zone() as u64;
-        let held_back = if need == Need::Ordinary { (capacity / 64).clamp(8, 4096) } else { 0 };
+        let held_back = if need != Need::Urgent { (capacity / 64).clamp(8, 4096) } else { 0 };
         capacity.saturating_sub(self.index.usage().0 + state.reserved.len() as u64 + held_back)
     }
 
@@ -94,8 +105,58 @@ impl Space {
     }
 
     fn find(&self, state: &State, need: Need) -> Option<PageId> {
-        let usable = |page: PageId| !state.reserved.contains(&page) && !state.foreign.contains(&page.zone());
-        (self.available(state, need) > 0).then(|| self.index.free_page(state.open, usable))?
+        let suits = |zone| state.offers(zone) && (need != Need::Ordinary || !self.keeps_for_roots(zone));
+        (self.available(state, need) > 0)
+            .then(|| self.index.free_page(state.open, suits, |page| !state.reserved.contains(&page)))?
+    }
+
+    fn keeps_for_roots(&self, zone: u32) -> bool {
+        zone == ROOT_ZONE && self.index.volume.grows()
+    }
+
+    /// The first place after `page` that an ordinary page may have.
+    pub(crate) fn place_after(&self, page: PageId) -> Option<PageId> {
+        let (state, next) = (self.state.lock(), PageId(page.0 + 1));
+        let later = (next.zone() + 1..self.index.volume.zones()).map(|zone| PageId::new(zone, 0));
+        [next].into_iter().chain(later).find(|page| {
+            self.index.is_place(*page) && state.offers(page.zone()) && !self.keeps_for_roots(page.zone())
+        })
+    }
+
+    /// Reserves that very page, if it is free.
+    pub(crate) fn reserve_at(&self, page: PageId) -> Result<Option<Reservation<'_>>> {
+        let in_use = !self.index.entries(page.zone())?.is_empty();
+        let mut state = self.state.lock();
+        let free = state.offers(page.zone())
+            && (in_use || self.index.usage().1 < self.page_zones(&state))
+            && self.index.entry(page)?.backup == Backup::Free
+            && state.reserved.insert(page);
+        state.open = state.open.filter(|open| !free || *open != page.zone());
+        Ok(free.then(|| Reservation { space: self, page }))
+    }
+
+    pub(crate) fn ceiling(&self) -> u32 {
+        self.state.lock().ceiling.unwrap_or(u32::MAX)
+    }
+
+    pub(crate) fn set_ceiling(&self, ceiling: Option<u32>) {
+        let mut state = self.state.lock();
+        (state.ceiling, state.open) = (ceiling, None);
+    }
+
+    /// Cuts the file off at the ceiling, if that still stands and nothing lies beyond it.
+    pub(crate) fn shrink(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        let in_use = self.index.first_unused(true)?;
+        let taken = state.foreign.last().copied().max(state.reserved.last().map(|page| page.zone()));
+        let Some(ceiling) = state.ceiling.filter(|ceiling| in_use <= *ceiling && taken < Some(*ceiling))
+        else {
+            return Ok(());
+        };
+        // The lock stays, so that no one lifts the ceiling. Labels have no spares, so this write never comes back here.
+        self.index.log.guard(self.index.volume.shrink_to(ceiling))?;
+        (state.ceiling, state.searched) = (None, [0; 2]);
+        Ok(())
     }
 
     /// Does no I/O. After `None`, call [`prepare`](Self::prepare) without any latch.
@@ -159,7 +220,7 @@ impl Space {
     /// Grows the file, unless someone else has since it had `seen` zones.
     fn grow(&self, seen: u32) -> Result<()> {
         let Index { volume, log, .. } = &*self.index;
-        if volume.zones() > seen {
+        if self.state.lock().ceiling.take().is_some() || volume.zones() != seen {
             return Ok(());
         }
         log.writable()?;

@@ -130,9 +130,9 @@ impl Txns {
         if !leaf.node().fits_row(place, key, size_of::<u64>()) {
             return trees.make_room(leaf, key, self.horizon(), Need::Ordinary).map(|()| None);
         }
-        let Some(mut new) = trees.try_new_page(Need::Ordinary) else {
+        let Some(mut new) = trees.try_new_page(Need::Root) else {
             drop(leaf);
-            return trees.prepare_page(Need::Ordinary).map(|()| None);
+            return trees.prepare_page(Need::Root).map(|()| None);
         };
         let tree = TreeId(new.frame.page());
         let root = NodeBuilder::new(trees.pool.page_size, Shape::root(tree, 0));

@@ -17,7 +17,7 @@ use super::{Bounds, Reader, Scan, Txns};
 use crate::btree::{Ahead, Seek};
 use crate::ids::{PageId, TreeId, TxnId};
 use crate::page::{CellKind, Change, chunk_len};
-use crate::pool::{Mode, Step};
+use crate::pool::{Mode, Pinned, Step};
 use crate::{Error, MAX_VALUE_LEN, Result};
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, Unaligned)]
@@ -64,7 +64,7 @@ pub(super) fn table_note(tree: TreeId) -> [u8; 8] {
     tree.0.0.to_be_bytes()
 }
 
-fn noted_table(note: &[u8]) -> Option<TreeId> {
+pub(crate) fn noted_table(note: &[u8]) -> Option<TreeId> {
     note.try_into().ok().map(|bytes| TreeId(PageId(u64::from_be_bytes(bytes))))
 }
 
@@ -89,6 +89,23 @@ impl Txns {
         tree: TreeId,
         key: &[u8],
         reference: &[u8],
+        visit: impl FnMut(PageId, &[u8], usize),
+    ) -> Result<()> {
+        let pool = &self.trees.pool;
+        let leaf_for = |chunk: &[u8], left: usize| {
+            let ahead = Ahead::Right((left / pool.page_size + 1).min(pool.batch() / 2));
+            Ok(self.trees.descend(TreeId::CHUNKS, Seek::At(chunk), Mode::Shared, ahead, |_| {})?.pin())
+        };
+        self.visit_chunks(tree, key, reference, leaf_for, visit)
+    }
+
+    /// `leaf_for` finds the leaf of a chunk, given the bytes from there to the value's end.
+    pub(crate) fn visit_chunks<'a>(
+        &self,
+        tree: TreeId,
+        key: &[u8],
+        reference: &[u8],
+        mut leaf_for: impl FnMut(&[u8], usize) -> Result<Pinned<'a>>,
         mut visit: impl FnMut(PageId, &[u8], usize),
     ) -> Result<()> {
         let lost = |page, expected_lsn, found_lsn| {
@@ -98,19 +115,12 @@ impl Txns {
         let reference = Reference::read(reference).ok_or_else(|| lost(0, 0, None))?;
         let (mut left, mut number) = (reference.len.get() as usize, 0);
         while left > 0 {
-            let ahead = Ahead::Right((left / self.trees.pool.page_size + 1).min(self.trees.pool.batch() / 2));
             let first = reference.chunk(tree, number);
-            let leaf = match self.trees.descend(
-                TreeId::CHUNKS,
-                Seek::At(first.as_bytes()),
-                Mode::Shared,
-                ahead,
-                |_| {},
-            ) {
+            let leaf = match leaf_for(first.as_bytes(), left) {
                 Err(Error::Lost { page, expected_lsn, found_lsn, .. }) => {
                     return Err(lost(page, expected_lsn, found_lsn));
                 }
-                leaf => leaf?.pin(),
+                leaf => leaf?,
             };
             let (node, before) = (leaf.node(), number);
             for slot in node.lower_bound(first.as_bytes())..node.len() {

@@ -27,6 +27,7 @@ use crossbeam::utils::CachePadded;
 use parking_lot::{Condvar, Mutex};
 
 pub(crate) use self::cursor::{Bounds, Scan};
+pub(crate) use self::large::noted_table;
 pub(crate) use self::read::{Found, Reader};
 use self::registry::Registry;
 pub(crate) use self::table::{LostRanges, TableState};

@@ -32,7 +32,7 @@ impl Found<'_> {
 }
 
 /// A version from the log.
-pub(super) struct Older {
+pub(crate) struct Older {
     pub stamp: Stamp,
     pub kind: CellKind,
     pub value: Vec<u8>,
@@ -164,7 +164,7 @@ impl<'a> Reader<'a> {
 
 impl Txns {
     /// The newest version before the change `stamp` that `accept` takes. `None` if the row did not exist.
-    pub(super) fn older(&self, mut stamp: Stamp, accept: impl Fn(Stamp) -> bool) -> Result<Option<Older>> {
+    pub(crate) fn older(&self, mut stamp: Stamp, accept: impl Fn(Stamp) -> bool) -> Result<Option<Older>> {
         let (mut reader, mut bytes) = (LogReader::new(&self.log), Vec::new());
         loop {
             let damaged = Error::LogDamaged { lsn: stamp.lsn.0 };

@@ -8,7 +8,7 @@ use super::registry::Chain;
 use super::{Bounds, Txns};
 use crate::btree::Seek;
 use crate::ids::{Lsn, PageId, TreeId, TxnId};
-use crate::log::LogReader;
+use crate::log::{Claim, LogReader};
 use crate::page::{Change, Owner, PageRecord, Record, Undo};
 use crate::pool::{Guard, Mode};
 use crate::{Error, Result};
@@ -54,11 +54,18 @@ impl Txns {
 
     /// The leaf for `key`. `Err` inside, with the end of the loss, if its page is lost: then it is marked so,
     /// and the change that was not undone can never show.
-    fn leaf_to_undo(&self, tree: TreeId, key: &[u8]) -> Result<Result<Guard<'_>, Option<Vec<u8>>>> {
+    fn leaf_to_undo(
+        &self,
+        txn: TxnId,
+        tree: TreeId,
+        key: &[u8],
+    ) -> Result<Result<Guard<'_>, Option<Vec<u8>>>> {
         let mut tries = 0;
         loop {
             match self.trees.leaf(tree, Seek::At(key), Mode::Exclusive) {
                 Err(Error::Lost { page, to, .. }) if self.trees.pool.give_up(PageId(page))? => {
+                    // Salvage and restore may come upon the change after all.
+                    self.log.append(&[Record::NotUndone { txn, page: PageId(page) }], Claim::Reserved)?;
                     return Ok(Err(to));
                 }
                 Err(Error::Lost { .. }) if tries < 3 => tries += 1,
@@ -68,7 +75,7 @@ impl Txns {
     }
 
     fn undo_write(&self, lsn: Lsn, owner: Owner, key: &[u8], undo: Undo<'_>) -> Result<()> {
-        let Ok(mut leaf) = self.leaf_to_undo(undo.tree, key)? else { return Ok(()) };
+        let Ok(mut leaf) = self.leaf_to_undo(owner.txn, undo.tree, key)? else { return Ok(()) };
         let node = leaf.node();
         let Some(slot) = node.search(key).ok().filter(|slot| node.version(*slot).stamp.lsn == lsn) else {
             return Ok(());
@@ -91,7 +98,7 @@ impl Txns {
     fn undo_void(&self, owner: Owner, tree: TreeId, low: &[u8], high: Option<&[u8]>) -> Result<()> {
         let mut bounds = Bounds { from: low.to_vec(), to: high.map(Vec::from) };
         while !bounds.is_empty() {
-            let next = match self.leaf_to_undo(tree, &bounds.from)? {
+            let next = match self.leaf_to_undo(owner.txn, tree, &bounds.from)? {
                 Ok(mut leaf) => {
                     if leaf.node().void() == owner.txn {
                         let change = Change::Void { txn: TxnId::NEVER, low: &[], high: None };

@@ -10,7 +10,7 @@ pub(crate) struct View {
     /// Those below `upper` that were not yet visible, ascending.
     pub(super) unseen: Vec<TxnId>,
     /// The first LSN of the oldest writer that it cannot see. Rows and whole pages below it need no check.
-    pub(super) horizon: Lsn,
+    pub horizon: Lsn,
     /// How many commits it sees, of those since the store was opened.
     pub(super) commits: u64,
 }

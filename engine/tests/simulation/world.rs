@@ -192,8 +192,8 @@ impl World {
     /// Looks at a copy, so that the next life meets the store just as the cut left it.
     fn verify(&mut self) {
         let read_only = self.random.u8(..4) == 0;
-        let db = testing::open_on(self.device.fork(self.seed), &self.options.clone().read_only(read_only))
-            .unwrap();
+        let device = self.device.fork(self.seed);
+        let db = testing::open_on(device.clone(), &self.options.clone().read_only(read_only)).unwrap();
         let state = read_state(&db).unwrap();
         if !self.model.doubtful.is_empty() {
             *if state == self.model.visible {
@@ -209,15 +209,18 @@ impl World {
         self.model = Model { visible: state, doubtful: Vec::new() };
 
         if self.window.is_some() && !read_only {
+            // Once with the faults at work, and once more for what they did to the scrub's own writes.
+            db.scrub().unwrap();
+            device.heal();
             db.scrub().unwrap();
         }
         let report = db.check().unwrap();
-        let window = self.window.clone().unwrap_or_default();
+
         let excused = |problem: &mendb::Problem| match (read_only, problem.structure) {
             // A cut leaves labels, and the end of the log, with one copy behind, until the store is opened to write.
             (true, Structure::Label | Structure::Log) => true,
             (true, _) => problem.kind == mendb::ProblemKind::Damaged && self.window.is_some(),
-            (false, structure) => structure == Structure::Label && window.contains(&problem.offset),
+            (false, _) => false,
         };
         assert!(report.lost.is_empty() && report.problems.iter().all(excused), "{report:?}");
         assert!(

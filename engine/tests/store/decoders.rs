@@ -11,7 +11,14 @@ fn seeds() -> Vec<(&'static str, Vec<u8>)> {
     let tx = rig.db.begin().unwrap();
     tx.put(&rig.table, key(1), "undone").and(tx.put(&rig.table, "new", "undone")).and(tx.rollback()).unwrap();
     rig.db.write(|tx| tx.delete_range(&rig.table, key(20)..key(200))).unwrap();
-    let pages: Vec<_> = rig.db.inspect_pages().unwrap().into_iter().map(|page| testing::page_bytes(&rig.db, page).unwrap()).collect();
+    rig.rows.retain(|row, _| !(key(20)..key(200)).contains(row));
+    let pages: Vec<_> = rig
+        .db
+        .inspect_pages()
+        .unwrap()
+        .into_iter()
+        .map(|page| testing::page_bytes(&rig.db, page).unwrap())
+        .collect();
     rig.settle();
     rig.db.inject(rig.leaf(&key(1)).page, mendb::fault::Fault::Zeroed, 1).unwrap();
     rig.assert_rows();
@@ -21,7 +28,8 @@ fn seeds() -> Vec<(&'static str, Vec<u8>)> {
     let runs = || records.chunks(6).map(<[_]>::concat);
     let label = rig.device.peek(0, u32::from_le_bytes(rig.device.peek(24, 4).try_into().unwrap()) as usize);
     let root = mendb_blockdev::Volume::open(rig.device.clone()).unwrap().1;
-    let with_records = pages.iter().cycle().zip(runs()).map(|(page, run)| ("page", [&page[..], &run].concat()));
+    let with_records =
+        pages.iter().cycle().zip(runs()).map(|(page, run)| ("page", [&page[..], &run].concat()));
     with_records.chain(runs().map(|run| ("record", run))).chain([("label", label), ("root", root)]).collect()
 }
 
@@ -32,7 +40,9 @@ fn damaged_bytes_behind_a_valid_checksum_never_cause_a_panic() {
     for (number, (target, seed)) in seeds().into_iter().enumerate() {
         if let Some(corpus) = std::env::var_os("MENDB_FUZZ_CORPUS") {
             let folder = std::path::Path::new(&corpus).join(target);
-            std::fs::create_dir_all(&folder).and_then(|()| std::fs::write(folder.join(number.to_string()), &seed)).unwrap();
+            std::fs::create_dir_all(&folder)
+                .and_then(|()| std::fs::write(folder.join(number.to_string()), &seed))
+                .unwrap();
         }
         let run = match target {
             "page" => testing::fuzz_page,

@@ -49,7 +49,7 @@ fn work(db: &Db, tables: &[Table; 2], seed: u64, ids: &AtomicU32) -> Vec<Observe
         // All threads crowd into a window that moves, so that new keys keep appearing.
         let mut near = || (ids.load(Ordering::Relaxed) / 12 + random.u32(..12)) % (KEYS - 10);
         let (scanned, read, appends) = (near(), near(), BTreeSet::from([near(), near()]));
-        if round % 3 == 0 {
+        if round.is_multiple_of(3) {
             let snapshot = db.snapshot();
             let reads = [scanned, scanned + 1]
                 .map(|first| read_range(tables, first, |table, keys| snapshot.range(table, keys)).unwrap());

@@ -1,6 +1,8 @@
 //! The engine through its public API, on files and on the simulator.
 
 mod api;
+mod backup;
+mod compact;
 mod concurrency;
 mod damage;
 mod decoders;
@@ -10,8 +12,10 @@ mod limits;
 mod log_faults;
 mod loss;
 mod model;
+mod pair;
 mod repair;
 mod restart;
 mod rig;
+mod salvage;
 mod space;
 mod transactions;

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use mendb::{LostRange, Problem, Progress};
+use mendb::{LostRange, Problem};
 use serde_json::{Value, json};
 
-use crate::console::{self, progress};
+use crate::console;
 use crate::failure::{Exit, Failure, Result};
 use crate::store::{Globals, Use};
 use crate::text::units::count;
@@ -30,14 +30,6 @@ pub(crate) struct Scrub {
     json: bool,
 }
 
-fn show_progress(doing: &str) -> impl FnMut(Progress) {
-    let bar = progress::bar(doing, 1);
-    move |progress| {
-        bar.set_length(progress.total);
-        bar.set_position(progress.done);
-    }
-}
-
 fn fail_if_lost(lost: &[LostRange]) -> Result {
     if lost.is_empty() {
         return Ok(());
@@ -55,23 +47,25 @@ fn problem_line(problem: &Problem) -> String {
     let (page, cause) =
         (problem.page.map(|page| format!(" {page}")), problem.cause.map(|cause| format!(" ({cause})")));
     format!(
-        "{}: {}{} at byte {}{}",
+        "{}: {}{} at byte {}{}{}",
         problem.kind,
         problem.structure,
         page.unwrap_or_default(),
         problem.offset,
+        if problem.on_second { " of the second device" } else { "" },
         cause.unwrap_or_default()
     )
 }
 
 fn problem_json(problem: &Problem) -> Value {
-    json!({ "kind": problem.kind.name(), "structure": problem.structure.name(), "page": problem.page, "offset": problem.offset, "cause": problem.cause.map(|cause| cause.name()) })
+    json!({ "kind": problem.kind.name(), "structure": problem.structure.name(), "page": problem.page, "offset": problem.offset, "on_second": problem.on_second, "cause": problem.cause.map(|cause| cause.name()) })
 }
 
 impl Check {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let report =
-            globals.open(&self.store, Use::Look)?.db.check_with_progress(show_progress("checking"))?;
+        let store = globals.open(&self.store, Use::Look)?;
+        let (report, stopped) = (store.db.check()?, store.db.health().writes_stopped);
+        drop(store);
         if self.json {
             let problems = Value::from_iter(report.problems.iter().map(problem_json));
             console::print_json(
@@ -89,9 +83,12 @@ impl Check {
             )?;
         }
         fail_if_lost(&report.lost)?;
-        match report.is_clean() {
-            true => Ok(()),
-            false => Err(Failure::new(Exit::Negative, "there is damage, and no row is lost")
+        match (report.is_clean(), stopped) {
+            (_, Some(alone @ mendb::Error::Alone { .. })) => {
+                Err(Failure::from(alone).with_exit(Exit::Negative))
+            }
+            (true, _) => Ok(()),
+            (false, _) => Err(Failure::new(Exit::Negative, "there is damage, and no row is lost")
                 .note("`mendb scrub` mends it.")),
         }
     }
@@ -100,7 +97,7 @@ impl Check {
 impl Scrub {
     pub(super) fn run(self, globals: &Globals) -> Result {
         let store = globals.open(&self.store, Use::Write)?;
-        let report = store.db.scrub_with_progress(show_progress("scrubbing"))?;
+        let report = store.db.scrub()?;
         // Opening the store mends its labels and the end of its log, which belongs to this scrub too.
         let repaired = store.repairs();
         store.close()?;

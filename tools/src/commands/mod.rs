@@ -9,6 +9,7 @@ mod inspect;
 mod keys;
 mod load;
 mod map;
+mod media;
 mod range;
 mod status;
 mod tables;
@@ -66,6 +67,20 @@ pub(crate) enum Command {
     /// Spoil pages on the device, to see them repaired
     #[command(after_help = "Example: mendb inject app.mendb --fault torn --random 20 --yes")]
     Inject(inject::Inject),
+    /// Write a full backup to a file
+    #[command(after_help = "Example: mendb backup app.mendb /mnt/safe/app.backup --archive /mnt/safe/log")]
+    Backup(media::Backup),
+    /// Make a new store from a backup, and from the log archive
+    #[command(after_help = "Example: mendb restore app.backup new.mendb --archive /mnt/safe/log")]
+    Restore(media::Restore),
+    /// Give a pair a new device in place of one that has failed
+    #[command(after_help = "Example: mendb replace app.mendb --with /mnt/other/app.second")]
+    Replace(media::Replace),
+    /// Copy every row that can still be read to a new store
+    #[command(after_help = "Example: mendb salvage damaged.mendb new.mendb")]
+    Salvage(media::Salvage),
+    /// Move pages into key order, and shrink a file
+    Compact(format::Compact),
     /// Make a store larger
     Grow(format::Grow),
     /// Print completions for a shell
@@ -92,6 +107,11 @@ impl Command {
             Command::Scrub(command) => command.run(globals),
             Command::Inspect(command) => command.run(globals),
             Command::Inject(command) => command.run(globals),
+            Command::Backup(command) => command.run(globals),
+            Command::Restore(command) => command.run(globals),
+            Command::Replace(command) => command.run(globals),
+            Command::Salvage(command) => command.run(globals),
+            Command::Compact(command) => command.run(globals),
             Command::Grow(command) => command.run(globals),
             Command::Completions { shell } => {
                 let mut script = Vec::new();

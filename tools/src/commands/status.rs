@@ -1,6 +1,6 @@
 //! `status`, for people, for scripts and for Prometheus.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use mendb::Health;
@@ -53,6 +53,14 @@ fn as_json(health: &Health) -> Value {
         "out_of_spares": health.out_of_spares,
         "lost": to_json::lost(&health.lost),
         "last_scrub": health.last_scrub.map(to_json::seconds),
+        "pair": health.pair.as_ref().map(|pair| json!({
+            "first": pair.first.to_string_lossy(),
+            "second": pair.second.to_string_lossy(),
+            "missing": pair.missing.as_deref().map(Path::to_string_lossy),
+            "rebuilt": pair.rebuilt,
+        })),
+        "archive": health.archive.as_ref().map(|archive| json!({ "dir": archive.dir.to_string_lossy(), "lsn": archive.lsn })),
+        "last_backup": health.last_backup.as_deref().map(Path::to_string_lossy),
         "io": { "backend": io.backend, "direct": io.direct, "sector_size": io.sector_size, "device": io.is_device, "fallback": io.fallback },
     })
 }
@@ -65,6 +73,16 @@ fn as_prometheus(health: &Health) -> String {
         ("log_used_bytes", "Bytes of log that are kept.", health.log.used_bytes),
         ("retired_blocks", "Blocks that are no longer used.", health.retired_blocks),
         ("spare_blocks", "Spare blocks at hand.", health.spare_blocks),
+        (
+            "missing_devices",
+            "Devices of a pair that are gone.",
+            health.pair.iter().flat_map(|pair| &pair.missing).count() as u64,
+        ),
+        (
+            "unarchived_log_bytes",
+            "Log that the archive lacks.",
+            health.archive.as_ref().map_or(0, |archive| health.log.end_lsn.saturating_sub(archive.lsn)),
+        ),
         ("lost_ranges", "Key ranges that cannot be recovered.", health.lost.len() as u64),
         (
             "last_scrub_timestamp_seconds",
@@ -129,8 +147,23 @@ fn as_text(health: &Health) -> String {
         ),
         format!("blocks    {} retired, {} spare", health.retired_blocks, health.spare_blocks),
         format!("scrubbed  {}", health.last_scrub.map_or("never".into(), ago)),
-        format!("repairs   {} in all{}", repairs.total, causes.concat()),
     ];
+    if let Some(pair) = &health.pair {
+        let missing = pair.missing.as_ref().map(|missing| format!("; {} is missing", missing.display()));
+        let state =
+            missing.or(pair.rebuilt.map(|done| format!("; the new one is {:.0}% filled", done * 100.0)));
+        lines.push(format!(
+            "devices   {} and {}{}",
+            pair.first.display(),
+            pair.second.display(),
+            state.unwrap_or_default()
+        ));
+    }
+    lines.extend(health.last_backup.iter().map(|path| format!("backup    {}", path.display())));
+    lines.extend(health.archive.iter().map(|archive| {
+        format!("archive   {}, up to LSN {} of {}", archive.dir.display(), archive.lsn, log.end_lsn)
+    }));
+    lines.push(format!("repairs   {} in all{}", repairs.total, causes.concat()));
     for event in repairs.recent.iter().rev().take(10) {
         let what =
             event.page.map_or(event.structure.to_string(), |page| format!("{} {page}", event.structure));

@@ -1,15 +1,28 @@
 //! Progress bars. They show only when standard error is a terminal, and vanish when dropped.
 
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::Duration;
 
 use indicatif::{MultiProgress, ProgressBar, ProgressFinish, ProgressStyle};
+use mendb::{Progress, Task};
 
 static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 /// A bar towards `total` steps.
 pub(crate) fn bar(doing: &str, total: u64) -> ProgressBar {
     start(doing, Some(total), "{prefix} {wide_bar} {percent:>3}% {eta:>4} left {msg}")
+}
+
+/// Shows the engine's long operations, one bar at a time.
+pub(crate) fn follow() -> impl Fn(Progress) + Send + Sync {
+    let current: Mutex<Option<(Task, ProgressBar)>> = Mutex::new(None);
+    move |Progress { task, done, total, .. }| {
+        let mut current = current.lock().unwrap_or_else(PoisonError::into_inner);
+        current.take_if(|(shown, _)| *shown != task);
+        let (_, shown) = current.get_or_insert_with(|| (task, bar(task.name(), total)));
+        shown.set_length(total);
+        shown.set_position(done);
+    }
 }
 
 /// A count of things that has no known end.

@@ -36,6 +36,7 @@ pub(crate) fn repair(event: &RepairEvent) -> Value {
         "structure": event.structure.name(),
         "page": event.page,
         "offset": event.offset,
+        "on_second": event.on_second,
         "cause": event.cause.name(),
         "source": event.source.name(),
         "chain_length": event.chain_length,

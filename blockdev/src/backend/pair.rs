@@ -1,0 +1,85 @@
+//! Two devices as one backend. The second starts at [`SECOND`], and one that is missing reads as zeroes.
+
+use std::io;
+use std::sync::Arc;
+
+use super::{Backend, IoMode, ReadOp, WriteOp};
+use crate::SECOND;
+
+/// At least one is there.
+pub(crate) struct Pair(pub [Option<Arc<dyn Backend>>; 2]);
+
+impl Pair {
+    fn present(&self) -> impl Iterator<Item = &Arc<dyn Backend>> {
+        self.0.iter().flatten()
+    }
+}
+
+impl Backend for Pair {
+    fn read(&self, ops: &mut [ReadOp<'_>]) {
+        for (base, device) in [0, SECOND].into_iter().zip(&self.0) {
+            let ours = ops.iter_mut().filter(|op| op.offset & SECOND == base);
+            let (mut local, results): (Vec<_>, Vec<_>) = ours
+                .map(|op| (ReadOp { offset: op.offset - base, buf: op.buf, errno: None }, &mut op.errno))
+                .unzip();
+            match device {
+                Some(device) if !local.is_empty() => device.read(&mut local),
+                _ => local.iter_mut().for_each(|op| op.buf.fill(0)),
+            }
+            for (op, result) in local.iter().zip(results) {
+                // Whatever keeps one device from answering, the other is there to make up for it.
+                *result = op.errno.map(|errno| {
+                    if [libc::ENODEV, libc::ENXIO].contains(&errno) { libc::EIO } else { errno }
+                });
+            }
+        }
+    }
+
+    fn write(&self, ops: &mut [WriteOp<'_>]) {
+        for (base, device) in [0, SECOND].into_iter().zip(&self.0) {
+            let ours = ops.iter_mut().filter(|op| op.offset & SECOND == base);
+            let (mut local, results): (Vec<_>, Vec<_>) = ours
+                .map(|op| {
+                    (
+                        WriteOp { offset: op.offset - base, buf: op.buf, errno: Some(libc::ENODEV) },
+                        &mut op.errno,
+                    )
+                })
+                .unzip();
+            device.iter().filter(|_| !results.is_empty()).for_each(|device| device.write(&mut local));
+            local.iter().zip(results).for_each(|(op, result)| *result = op.errno);
+        }
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        let [Some(first), Some(second)] = &self.0 else {
+            return Err(io::Error::from_raw_os_error(libc::ENODEV));
+        };
+        // Real devices work side by side. Simulated ones must replay.
+        std::thread::scope(|scope| {
+            let spawn = || std::thread::Builder::new().spawn_scoped(scope, || second.flush()).ok();
+            let other = second.descriptor().and_then(|_| spawn());
+            first.flush().and(
+                other.map_or_else(|| second.flush(), |other| other.join().expect("a flush does not panic")),
+            )
+        })
+    }
+
+    fn size(&self) -> u64 {
+        self.present().map(|device| device.size()).min().unwrap_or(0)
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.present().try_for_each(|device| device.resize(size))
+    }
+
+    fn io_mode(&self) -> IoMode {
+        let both = |a: IoMode, b: IoMode| IoMode {
+            direct: a.direct && b.direct,
+            is_device: a.is_device || b.is_device,
+            fallback: a.fallback.or(b.fallback),
+            ..a
+        };
+        self.present().map(|device| device.io_mode()).reduce(both).expect("a pair has a device")
+    }
+}

@@ -1,0 +1,96 @@
+//! Opening a volume: which label counts, and whether two devices are one pair.
+
+use std::sync::Arc;
+
+use super::Volume;
+use super::labels::{Copies, Copy, Labels, read_copy};
+use crate::backend::pair::Pair;
+use crate::geometry::LABEL_OFFSETS;
+use crate::label::Label;
+use crate::{Backend, Error, MIN_SIZE, signature};
+
+/// The label that counts on one device.
+pub(super) fn newest_label(backend: &dyn Backend) -> Result<(Label, Copies), Error> {
+    let copies =
+        (0..LABEL_OFFSETS.len()).map(|slot| read_copy(backend, 0, slot)).collect::<Result<Vec<_>, _>>()?;
+    let (mut valid, mut newer) = (Vec::new(), Vec::new());
+    for copy in &copies {
+        match copy {
+            Copy::Valid(label, role) => valid.push((&**label, *role)),
+            Copy::Newer(version) => newer.push(*version),
+            Copy::Damaged | Copy::Foreign => {}
+        }
+    }
+    // One such copy beside valid ones is a flipped bit: no release acts on fewer than two.
+    if newer.len() > usize::from(!valid.is_empty()) {
+        return Err(Error::NewerFormat { version: newer[0] });
+    }
+    // A window that is put back may hold the label of an earlier volume, which the others outvote.
+    let votes = |label: &Label| valid.iter().filter(|(other, _)| other.id == label.id).count();
+    let Some((newest, role)) = valid.iter().copied().max_by_key(|(label, _)| (votes(label), label.sequence))
+    else {
+        return Err(match (copies.iter().any(|copy| matches!(copy, Copy::Damaged)), backend.size()) {
+            (true, _) => Error::LabelsDamaged,
+            (false, size) if size < MIN_SIZE && backend.io_mode().is_device => {
+                Error::TooSmall { size, min: MIN_SIZE }
+            }
+            (false, _) => Error::NotAStore { found: signature::identify(backend)? },
+        });
+    };
+    if newest.features != 0 {
+        return Err(Error::UnknownFeatures { flags: newest.features });
+    }
+    if backend.size() < newest.size {
+        return Err(Error::Truncated { size: backend.size(), expected: newest.size });
+    }
+    let which = |test: &dyn Fn(&Label) -> bool| -> [bool; 4] {
+        std::array::from_fn(|slot| matches!(&copies[slot], Copy::Valid(label, _) if test(label)))
+    };
+    let (good, ours) = (which(&|label| label == newest), which(&|label| label.id == newest.id));
+    Ok((newest.clone(), Copies { role, sequence: newest.sequence, good, damaged: ours.map(|ours| !ours) }))
+}
+
+impl Volume {
+    /// Opens a volume, and gives the root that its label holds. It writes nothing. One device of a pair can be
+    /// read like this, and not written: its other side reads as zeroes.
+    pub fn open(mut backend: Arc<dyn Backend>) -> Result<(Volume, Vec<u8>), Error> {
+        let (label, copies) = newest_label(&*backend)?;
+        let (role, root) = (copies.role, label.root.clone());
+        if label.pairing.is_some() {
+            let mut halves = [None, None];
+            halves[role as usize] = Some(backend);
+            backend = Arc::new(Pair(halves));
+        }
+        Ok((Volume::new(backend, Labels { current: label, devices: vec![copies] }, role)?, root))
+    }
+
+    /// Like [`open`](Self::open), for both devices of a pair, in either order.
+    pub fn open_pair(backends: [Arc<dyn Backend>; 2]) -> Result<(Volume, Vec<u8>), Error> {
+        let mut found = [newest_label(&*backends[0])?, newest_label(&*backends[1])?];
+        let [(ours, our_copies), (theirs, their_copies)] = &found;
+        let (role, pairing) = (our_copies.role, ours.pairing.ok_or(Error::NotPaired)?);
+        let other = theirs.pairing.filter(|_| theirs.id == ours.id);
+        let other = other.ok_or(Error::Mismatch { reason: "it belongs to another store" })?;
+        if their_copies.role == role {
+            return Err(Error::Mismatch { reason: "it is a copy of the same half" });
+        }
+        if pairing.generation != other.generation {
+            return Err(Error::StaleHalf { which: usize::from(other.generation < pairing.generation) });
+        }
+        if pairing.members != other.members {
+            return Err(Error::Mismatch { reason: "each has gone on with a new partner" });
+        }
+        if ours.sequence < other.confirmed || theirs.sequence < pairing.confirmed {
+            return Err(Error::StaleHalf { which: usize::from(theirs.sequence < ours.sequence) });
+        }
+        found.sort_by_key(|(label, _)| label.sequence);
+        let [(_, behind), (current, ahead)] = found;
+        let mut halves = backends.map(Some);
+        halves.rotate_left(role as usize);
+        let root = current.root.clone();
+        Ok((
+            Volume::new(Arc::new(Pair(halves)), Labels { current, devices: vec![behind, ahead] }, role)?,
+            root,
+        ))
+    }
+}

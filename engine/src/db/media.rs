@@ -1,0 +1,240 @@
+//! The calls that deal with the loss of a whole device.
+
+use std::cell::RefCell;
+use std::path::{Path, PathBuf};
+
+use mendb_blockdev::{FormatOptions, Occupancy, Volume};
+
+use super::open::{Made, is_same_file};
+use super::{Db, Transaction};
+use crate::maintenance::{NewVolume, Store, Target, Targets, lasting};
+use crate::media::{self, Plan};
+use crate::recovery::{Analysis, Blank};
+use crate::{BackupReport, Durability, Error, Options, RestoreReport, Result, SalvageReport};
+
+/// Bytes of rows that are copied in one transaction.
+const COPY_BATCH: usize = 256 << 10;
+
+/// What [`Options::restore`] starts from.
+///
+/// ```
+/// # let dir = tempfile::tempdir().unwrap();
+/// # std::env::set_current_dir(dir.path()).unwrap();
+/// use mendb::{Options, Restore};
+///
+/// let db = Options::new().archive("archive").open("app.mendb")?;
+/// let users = db.table("users")?;
+/// db.backup("app.backup")?;
+/// db.write(|tx| tx.put(&users, "ada", "1815"))?;
+/// db.close()?;
+///
+/// Options::new().restore(&Restore::new("app.backup").archive("archive"), "new.mendb")?;
+/// let db = mendb::Db::open("new.mendb")?;
+/// assert!(db.snapshot().get(&db.table("users")?, "ada")?.is_some());
+/// # Ok::<(), mendb::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Restore {
+    backup: PathBuf,
+    archive: Option<PathBuf>,
+    until: Option<u64>,
+}
+
+impl Restore {
+    /// The store as it was at the end of the backup in the file `backup`.
+    pub fn new(backup: impl Into<PathBuf>) -> Restore {
+        Restore { backup: backup.into(), archive: None, until: None }
+    }
+
+    /// Goes on through the [archive](Options::archive) in `dir`, to its end.
+    pub fn archive(self, dir: impl Into<PathBuf>) -> Restore {
+        Restore { archive: Some(dir.into()), ..self }
+    }
+
+    /// Stops at `lsn`, such as an earlier [`end_lsn`](crate::LogHealth::end_lsn).
+    pub fn until(self, lsn: u64) -> Restore {
+        Restore { until: Some(lsn), ..self }
+    }
+
+    pub(super) fn plan(&self) -> Result<Plan> {
+        Plan::new(&self.backup, self.archive.as_deref(), self.until)
+    }
+}
+
+impl Db {
+    /// Writes a full backup to the file `path`, while transactions go on. It repairs what it reads. The store
+    /// remembers the path, as a last source for repairs. The file appears only once it is whole, and replaces
+    /// another only if the store was opened with [`force`](Options::force).
+    ///
+    /// It holds the log as a snapshot does, and like one it may expire.
+    pub fn backup(&self, path: impl AsRef<Path>) -> Result<BackupReport> {
+        media::back_up(self.store(), path.as_ref())
+    }
+}
+
+impl Options {
+    /// Makes a new store at `path` from a backup, and closes it. The target is treated as by
+    /// [`format`](Self::format), and may have another size than the old store. It is not touched if the backup or
+    /// the archive is at fault. The new store has an id of its own and the old page size.
+    pub fn restore(&self, from: &Restore, path: impl AsRef<Path>) -> Result<RestoreReport> {
+        let plan = from.plan()?;
+        let (targets, made) = self.new_targets(path.as_ref())?;
+        self.restore_on(plan, &targets, made)
+    }
+
+    pub(super) fn restore_on(&self, mut plan: Plan, targets: &Targets, made: Made) -> Result<RestoreReport> {
+        let options = plan.options(self, targets);
+        NewVolume::plan(&options, Some(targets))?;
+        if !targets.other.iter().chain([&targets.named]).all(|target| made.has(&target.path)) {
+            plan.verify(self)?;
+        }
+        let lost = match plan.restore(targets, &options) {
+            Err(Error::TooSmall { size, .. }) => options.restore_by_rows(&mut plan, targets, size)?,
+            restored => {
+                let db = restored.and_then(|()| options.open_on(targets))?;
+                if db.store().index.has_lost_pages()? {
+                    db.store().find_losses()?;
+                }
+                let lost = db.store().lost_ranges();
+                db.close().map(|()| lost)?
+            }
+        };
+        made.keep();
+        Ok(RestoreReport { lsn: plan.end.0, lost })
+    }
+
+    /// For a target of `size` bytes, which ends before the backup's last page: by way of a scratch store.
+    fn restore_by_rows(
+        &self,
+        plan: &mut Plan,
+        targets: &Targets,
+        size: u64,
+    ) -> Result<Vec<crate::LostRange>> {
+        let path = std::env::temp_dir().join(format!("mendb-restore-{:016x}", fastrand::u64(..)));
+        let scratch = Options { size: None, log_size: None, second: None, archive: None, ..self.clone() };
+        // Its name goes at once, so that nothing is left whatever happens.
+        let (files, _) = scratch.new_targets(&path)?;
+        plan.restore(&files, &scratch)?;
+        let source = scratch.read_only(true).open_on(&files)?;
+        // Two copies, leaves that are nine tenths full, and an eighth for the log.
+        let min = media::row_bytes(source.store())? / if targets.other.is_some() { 2 } else { 1 } * 11 / 4
+            + (16 << 20);
+        if size < min {
+            return Err(Error::TooSmall { size, min });
+        }
+        Ok(self.copy_into(source.store(), targets)?.missing)
+    }
+
+    /// Gives the store at `survivor`, one device of a pair, the file or device `new` in place of the other. It
+    /// serves reads and writes at once. Pages are rebuilt on demand and in the background, also after a reopen;
+    /// [`Db::scrub`] waits for that. The old device is refused from now on.
+    pub fn replace(&self, survivor: impl AsRef<Path>, new: impl AsRef<Path>) -> Result<Db> {
+        let (survivor, new, mut made) = (survivor.as_ref(), new.as_ref(), Made::default());
+        if self.read_only {
+            return Err(Error::ReadOnly);
+        }
+        if is_same_file(survivor, new) {
+            return Err(Error::PairMismatch {
+                path: new.into(),
+                reason: "it is the surviving device itself",
+            });
+        }
+        let named = self.target(survivor)?;
+        // What the other device is, matters only if it shows that this one is out of date.
+        if let Err(Error::PairMismatch { path, reason }) = self.read_label(named.clone())
+            && path == survivor
+        {
+            return Err(Error::PairMismatch { path, reason });
+        }
+        let new = self.new_target(new, &mut made)?;
+        self.replace_on(named, new, made)
+    }
+
+    pub(super) fn replace_on(&self, named: Target, new: Target, made: Made) -> Result<Db> {
+        let (alone, mut root) = Targets { named: named.clone(), other: None }.read_label()?;
+        let side = alone.missing().ok_or(Error::NotPaired)?;
+        if root.media.blank.is_some_and(|blank| blank.side != side) {
+            return Err(Error::PairMismatch {
+                path: named.path,
+                reason: "it is a new device that was never filled",
+            });
+        }
+        let format =
+            FormatOptions { force: self.force, id: self.seed.map(u128::from), ..FormatOptions::default() };
+        let volume =
+            Volume::replace(named.backend.clone(), new.backend.clone(), &format).map_err(Error::device)?;
+        root.media.pair = [&named, &new].map(|target| lasting(&target.path));
+        root.media.pair.rotate_left(volume.role() as usize);
+        root.media.blank = Some(Blank { side, from: 0 });
+        made.keep();
+        volume.set_root(&root.encode()).map_err(Error::device)?;
+        self.open_on(&Targets { named, other: Some(new) })
+    }
+
+    /// Copies every row of the store at `source` that can still be read to a new store at `path`, which is made as
+    /// by [`format`](Self::format), and closed. That includes rows beneath a lost branch page, and a store whose
+    /// log is too damaged to open. `source` is never written.
+    pub fn salvage(&self, source: impl AsRef<Path>, path: impl AsRef<Path>) -> Result<SalvageReport> {
+        let reading = Options { read_only: true, second: None, archive: None, ..self.clone() };
+        let named = reading.target(source.as_ref())?;
+        let label = match reading.read_label(named.clone()) {
+            Err(error @ Error::PairMismatch { .. }) => {
+                tracing::warn!("only {} is read: {error}", named.path.display());
+                Targets { named, other: None }.read_label()?
+            }
+            label => label?,
+        };
+        let (targets, made) = self.new_targets(path.as_ref())?;
+        self.salvage_on(label, &targets).inspect(|_| made.keep())
+    }
+
+    pub(super) fn salvage_on(
+        &self,
+        (volume, root): (Volume, crate::maintenance::Root),
+        targets: &Targets,
+    ) -> Result<SalvageReport> {
+        let (source, flushed) =
+            Store::analyse(volume, root, Options { archive: None, ..self.clone() }, Analysis::default())?;
+        source.log.halt(&Error::ReadOnly);
+        source.index.load_analysed()?;
+        let log_cut_at = Some(source.log.end()).filter(|end| *end < flushed).map(|end| end.0);
+        Ok(SalvageReport {
+            log_cut_at,
+            ..self.clone().page_size(source.pool.page_size).copy_into(&source, targets)?
+        })
+    }
+
+    /// The new store says that it is unfinished until it has all rows.
+    fn copy_into(&self, source: &Store, targets: &Targets) -> Result<SalvageReport> {
+        let mut new = NewVolume::format(targets, self, Occupancy::default())?;
+        new.media.unfinished = true;
+        new.into_empty_store()?;
+        let (volume, root) = targets.read_label()?;
+        let db = &Db::start(Store::open(volume, root, Options { on_repair: None, ..self.clone() })?)?;
+        let (report, open) = (&RefCell::new(SalvageReport::default()), &RefCell::new((db.begin()?, 0)));
+        let commit = |mut tx: Transaction| {
+            tx.set_durability(Durability::Relaxed);
+            tx.commit()
+        };
+        let missing = media::copy_rows(source, |name| {
+            report.borrow_mut().tables.push(name.into());
+            let table = db.table(name)?;
+            Ok(move |key: &[u8], value: &[u8]| {
+                let (tx, bytes) = &mut *open.borrow_mut();
+                tx.put(&table, key, value)?;
+                report.borrow_mut().rows += 1;
+                *bytes += key.len() + value.len() + 64;
+                if *bytes >= COPY_BATCH {
+                    commit(std::mem::replace(tx, db.begin()?))?;
+                    // One that began before the commit would hold its log.
+                    (*tx, *bytes) = (db.begin()?, 0);
+                }
+                Ok(())
+            })
+        })?;
+        commit(open.replace((db.begin()?, 0)).0)?;
+        db.clone().close()?;
+        db.store().change_media(|media| media.unfinished = false)?;
+        Ok(SalvageReport { missing, ..report.take() })
+    }
+}

@@ -1,0 +1,112 @@
+//! Making a store.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use mendb_blockdev::{Backend, FormatOptions, MIN_SIZE, Occupancy, Volume, ZONE_BYTES};
+
+use super::log_room::MIN_LOG;
+use super::root::{Media, Root};
+use crate::ids::{Lsn, TreeId};
+use crate::layout::{Layout, is_index_zone};
+use crate::log::{LogMark, Segments};
+use crate::options::Options;
+use crate::page::{Change, NodeBuilder, PageRecord, Record, Shape};
+use crate::{Error, Result};
+
+/// An open file or device.
+#[derive(Clone)]
+pub(crate) struct Target {
+    pub backend: Arc<dyn Backend>,
+    pub path: PathBuf,
+}
+
+/// The target that the caller named, and the other one of a pair.
+#[derive(Clone)]
+pub(crate) struct Targets {
+    pub named: Target,
+    pub other: Option<Target>,
+}
+
+/// A path that the label can keep: it means the same from any folder.
+pub(crate) fn lasting(path: &Path) -> PathBuf {
+    std::path::absolute(path).unwrap_or_else(|_| path.into())
+}
+
+/// A volume that is not a store until it has a root.
+pub(crate) struct NewVolume {
+    pub volume: Volume,
+    pub layout: Layout,
+    pub log_size: Option<u32>,
+    pub media: Media,
+}
+
+impl NewVolume {
+    /// Checks the options that only formatting uses, before anything is touched.
+    pub(crate) fn plan(options: &Options, targets: Option<&Targets>) -> Result<(Layout, Option<u32>)> {
+        let (name, value, reason) =
+            ("page size", options.page_size as u64, "it must be a power of two from 4 KiB to 64 KiB");
+        let layout = Layout::new(options.page_size).ok_or(Error::InvalidOption { name, value, reason })?;
+        let backends = targets.into_iter().flat_map(|targets| targets.other.iter().chain([&targets.named]));
+        let devices = backends.map(|target| &target.backend).filter(|backend| backend.io_mode().is_device);
+        let size = options.size.or(devices.map(|device| device.size()).min());
+        if let Some(size) = size.filter(|size| *size < MIN_SIZE) {
+            return Err(Error::TooSmall { size, min: MIN_SIZE });
+        }
+        let Some(value) = options.log_size else { return Ok((layout, None)) };
+        let zones = value / ZONE_BYTES;
+        let reason = if zones < MIN_LOG.into() || zones > (Segments::MAX / 4).into() {
+            "it must be from 4 MiB to 8 GiB"
+        } else if size.is_some_and(|size| value > size / 4) {
+            "the log has two copies, so it may be a quarter of the store at most"
+        } else {
+            return Ok((layout, Some(zones as u32)));
+        };
+        Err(Error::InvalidOption { name: "log size", value, reason })
+    }
+
+    pub(crate) fn format(targets: &Targets, options: &Options, occupancy: Occupancy) -> Result<NewVolume> {
+        let (layout, log_size) = NewVolume::plan(options, Some(targets))?;
+        let format = FormatOptions {
+            size: options.size,
+            force: options.force,
+            id: options.seed.map(u128::from),
+            occupancy,
+        };
+        let (Targets { named, other }, mut media) = (targets, Media::default());
+        let volume = match other {
+            None => Volume::format(named.backend.clone(), &format),
+            Some(other) => {
+                media.pair = [named, other].map(|target| lasting(&target.path));
+                Volume::format_pair([named.backend.clone(), other.backend.clone()], &format)
+            }
+        };
+        Ok(NewVolume { volume: volume.map_err(Error::device)?, layout, log_size, media })
+    }
+
+    /// The zones that hold neither the index nor spares, from the first that the log may have.
+    pub(crate) fn free_zones(&self) -> impl Iterator<Item = u32> {
+        let spares = self.volume.spare_zones();
+        (2..self.volume.zones()).filter(move |zone| !is_index_zone(*zone) && !spares.contains(zone))
+    }
+
+    /// Writes the label, which carries the log's first records: the roots of the built-in trees.
+    pub(crate) fn into_empty_store(self) -> Result<()> {
+        let zones: Vec<u32> = self.free_zones().take(MIN_LOG as usize).collect();
+        zones.iter().try_for_each(|zone| self.volume.prewrite(*zone)).map_err(Error::device)?;
+        let roots =
+            TreeId::BUILT_IN.map(|tree| NodeBuilder::new(self.layout.page_size, Shape::root(tree, 0)));
+        let records = roots.each_ref().map(|root| {
+            let change = Change::Format(root.node().image());
+            Record::Page(PageRecord {
+                page: root.node().id(),
+                prev: Lsn::NONE,
+                owner: None,
+                undo: None,
+                change,
+            })
+        });
+        let root = Root::new(self.layout, self.log_size, LogMark::new(zones, &records), self.media);
+        self.volume.set_root(&root.encode()).map_err(Error::device)
+    }
+}
