@@ -105,6 +105,8 @@ named! {
         Mirror = "mirror",
         /// The page in the cache.
         Cache = "cache",
+/// The copy that was made just before a write that a crash tore.
+StagedCopy = "staged_copy",
 /// The page in a full backup file.
 FullBackup = "full_backup",
     }

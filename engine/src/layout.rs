@@ -1,12 +1,13 @@
 //! Where things lie on the volume.
 //!
-//! A zone holds one of three things:
+//! A zone holds one of four things:
 //!
 //! ```text
 //!              side A                      side B
 //! pages        up to 248 pages             256 slots for their backups
 //! log          one segment                 its second copy
 //! index        index pages, log tail       their second copies          (every 120th zone)
+//! staging      the last batch of pages     nothing                      (zone 2)
 //! ```
 //!
 //! A zone has more backup slots than pages, so a new backup never overwrites the old one, even when the
@@ -49,6 +50,14 @@ impl Lsn {
     pub(crate) const fn of_segment(segment: u64) -> Lsn {
         Lsn(segment * SEGMENT)
     }
+}
+
+/// Side A of this zone takes each batch of pages before they are written in place.
+pub(crate) const STAGING_ZONE: u32 = 2;
+
+/// Whether the zone may be used for pages, or for the log.
+pub(crate) fn holds_pages(zone: u32) -> bool {
+    !is_index_zone(zone) && zone != STAGING_ZONE
 }
 
 pub(crate) fn is_index_zone(zone: u32) -> bool {

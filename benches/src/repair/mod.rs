@@ -1,6 +1,7 @@
 //! `repair`: how long a reader waits for a failed page, and what the protection costs.
 
 mod failing;
+mod media;
 mod recovery;
 mod subject;
 mod sweeps;
@@ -100,7 +101,13 @@ pub(crate) fn run(args: Args) -> Result<()> {
     };
     tables.push(sweeps::by_chain_length(kinds[..KINDS.len()].iter().map(|(_, stalls)| stalls)));
     tables.push(sweeps::by_backup_limit(&limits));
-    tables.extend([at_once, recovery::failure_classes([subject, larger], &kinds[1].1)?, costs]);
+    let media = media::run(&larger, scratch.path(), args.quick)?;
+    tables.extend([
+        at_once,
+        recovery::failure_classes([subject, larger], &kinds[1].1, media.classes)?,
+        media.bandwidth,
+        costs,
+    ]);
 
     let (aborted, wrong) = (
         measured().map(|stalls| stalls.aborted).sum::<u64>(),
@@ -122,6 +129,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         "tables": tables,
         "notes": [
             eio_note,
+            media.note,
             "The scrub is off and no log is kept in memory, so every repair is the reader's own and reads its chain from the device.",
             format!("{aborted} reads failed, and {wrong} gave a wrong value."),
         ],

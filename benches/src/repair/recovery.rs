@@ -12,7 +12,7 @@ use crate::data::{self, ROW_LEN, VALUE_LEN};
 use crate::results::table;
 use crate::timing::{Times, median, timed};
 
-pub(super) fn failure_classes(subjects: [Subject; 2], repairs: &Stalls) -> Result<Value> {
+pub(super) fn failure_classes(subjects: [Subject; 2], repairs: &Stalls, media: Vec<Value>) -> Result<Value> {
     let mut rollbacks = Times::default();
     for first in (0..50).map(|i| i * 10) {
         let Subject { db, table, .. } = &subjects[0];
@@ -47,6 +47,7 @@ pub(super) fn failure_classes(subjects: [Subject; 2], repairs: &Stalls) -> Resul
             ]));
         }
     }
+    rows.extend(media);
     Ok(table("Recovery, by class of failure", &["failure", "p50 µs"], rows))
 }
 

@@ -2,14 +2,29 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::{Backend, IoMode, ReadOp, WriteOp};
 use crate::SECOND;
 
-/// At least one is there.
-pub(crate) struct Pair(pub [Option<Arc<dyn Backend>>; 2]);
+/// The devices, at least one of which is there, and whether each is gone.
+pub(crate) struct Pair([Option<Arc<dyn Backend>>; 2], [AtomicBool; 2]);
 
 impl Pair {
+    pub(crate) fn new(devices: [Option<Arc<dyn Backend>>; 2]) -> Pair {
+        let gone = devices.each_ref().map(|device| device.is_none().into());
+        Pair(devices, gone)
+    }
+
+    /// A device that has gone is one large bad block, as long as the other is there to make up for it.
+    fn read_error(&self, which: usize, errno: i32) -> i32 {
+        if ![libc::ENODEV, libc::ENXIO].contains(&errno) {
+            return errno;
+        }
+        self.1[which].store(true, Relaxed);
+        if self.1[1 - which].load(Relaxed) { errno } else { libc::EIO }
+    }
+
     fn present(&self) -> impl Iterator<Item = &Arc<dyn Backend>> {
         self.0.iter().flatten()
     }
@@ -27,10 +42,7 @@ impl Backend for Pair {
                 _ => local.iter_mut().for_each(|op| op.buf.fill(0)),
             }
             for (op, result) in local.iter().zip(results) {
-                // Whatever keeps one device from answering, the other is there to make up for it.
-                *result = op.errno.map(|errno| {
-                    if [libc::ENODEV, libc::ENXIO].contains(&errno) { libc::EIO } else { errno }
-                });
+                *result = op.errno.map(|errno| self.read_error(usize::from(base > 0), errno));
             }
         }
     }

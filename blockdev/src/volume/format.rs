@@ -85,7 +85,7 @@ impl Volume {
             current: new_label(&backends.each_ref(), options)?,
             devices: Side::BOTH.map(Copies::blank).into(),
         };
-        Volume::new(Arc::new(Pair(backends.map(Some))), labels, Side::A)
+        Volume::new(Arc::new(Pair::new(backends.map(Some))), labels, Side::A)
     }
 
     /// Gives the `survivor` of a pair a `new` partner, whose side starts out empty. That takes effect with the
@@ -111,7 +111,7 @@ impl Volume {
         halves.rotate_left(role as usize);
         // The survivor goes first: after a crash in between, it is alone as before.
         let labels = Labels { current: label, devices: vec![copies, Copies::blank(role.other())] };
-        let volume = Volume::new(Arc::new(Pair(halves)), labels, role)?;
+        let volume = Volume::new(Arc::new(Pair::new(halves)), labels, role)?;
         volume.change_remap(|remap| remap.forget(|at| at.side != role, |block, _| device_of(block) == role));
         Ok(volume)
     }

@@ -59,7 +59,7 @@ impl Volume {
         if label.pairing.is_some() {
             let mut halves = [None, None];
             halves[role as usize] = Some(backend);
-            backend = Arc::new(Pair(halves));
+            backend = Arc::new(Pair::new(halves));
         }
         Ok((Volume::new(backend, Labels { current: label, devices: vec![copies] }, role)?, root))
     }
@@ -89,7 +89,7 @@ impl Volume {
         halves.rotate_left(role as usize);
         let root = current.root.clone();
         Ok((
-            Volume::new(Arc::new(Pair(halves)), Labels { current, devices: vec![behind, ahead] }, role)?,
+            Volume::new(Arc::new(Pair::new(halves)), Labels { current, devices: vec![behind, ahead] }, role)?,
             root,
         ))
     }

@@ -48,7 +48,7 @@ impl Db {
         let (store, id, mut random) = (self.store(), PageId(page), fastrand::Rng::with_seed(seed));
         let (pool, layout) = (&store.pool, store.index.layout);
         store.log.writable()?;
-        for _ in 0..8 {
+        for attempt in 0..8 {
             pool.read(id)?.ok_or(Error::NoSuchPage { page })?;
             pool.settle(vec![id])?;
             let older = self.raw(id)?;
@@ -75,7 +75,9 @@ impl Db {
                     }
                     Fault::LostWrite => bytes.copy_from_slice(&older),
                     Fault::Misdirected => {
-                        bytes = self.raw(PageId::new(id.zone(), id.place().checked_sub(1).unwrap_or(1)))?
+                        // A neighbour may have this page's bytes from an earlier fault.
+                        let place = id.place().checked_sub(1 + attempt).unwrap_or(1 + attempt);
+                        bytes = self.raw(PageId::new(id.zone(), place))?
                     }
                 }
                 if *bytes == *written || !pool.evict(id) {

@@ -8,7 +8,7 @@ use super::{Db, Table};
 use crate::btree::{Ahead, Seek};
 use crate::event::{named, on_device};
 use crate::ids::{Lsn, PageId};
-use crate::layout::is_index_zone;
+use crate::layout::{STAGING_ZONE, is_index_zone};
 use crate::log::LogReader;
 use crate::page::{Backup, CellKind, Change, Record};
 use crate::pool::Mode;
@@ -84,7 +84,9 @@ named! {
         Pages = "pages",
         /// Their backups.
         Backups = "backups",
-        /// Spare blocks.
+        /// The last batch of pages that was written.
+Staging = "staging",
+/// Spare blocks.
         Spares = "spares",
         /// Nothing.
         Free = "free",
@@ -214,6 +216,7 @@ impl Db {
             known.extend(Side::BOTH.map(offset).into_iter().zip(contents));
         };
         store.log.segments().zones().iter().for_each(|zone| add(*zone, [Contents::Log; 2]));
+        add(STAGING_ZONE, [Contents::Staging, Contents::Free]);
         volume.spare_zones().into_iter().for_each(|zone| add(zone, [Contents::Spares; 2]));
         let mut from = 0;
         while let Some(zone) = store.next_zone(from)? {

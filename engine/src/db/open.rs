@@ -41,7 +41,10 @@ impl Options {
         let create = self.create && !self.read_only;
         let named = if create { self.new_target(path, &mut made)? } else { self.target(path)? };
         if create && named.backend.size() == 0 && !named.backend.io_mode().is_device {
-            return self.clone().force(false).format_on(self.with_second(named, &mut made)?, made);
+            let targets = self.with_second(named, &mut made)?;
+            NewVolume::format(&targets, &self.clone().force(false), Occupancy::default())?
+                .into_empty_store()?;
+            return self.open_on(&targets).inspect(|_| made.keep());
         }
         let (volume, root) = self.read_label(named)?;
         self.open_volume(volume, root)

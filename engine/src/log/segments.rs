@@ -4,7 +4,7 @@ use mendb_blockdev::{Address, Side, ZONE_BLOCKS};
 
 use crate::codec::{Decoder, Encode};
 use crate::ids::Lsn;
-use crate::layout::is_index_zone;
+use crate::layout::holds_pages;
 
 /// The label holds one of these, and a change takes effect only once the label has it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -112,8 +112,7 @@ impl Segments {
             zones.extend(start..end);
         }
         let epochs = input.list(|input| Some((input.int()?, input.int()?)))?;
-        let valid =
-            !epochs.is_empty() && epochs.is_sorted() && !zones.iter().any(|zone| is_index_zone(*zone));
+        let valid = !epochs.is_empty() && epochs.is_sorted() && zones.iter().all(|zone| holds_pages(*zone));
         valid.then_some(Segments { first, zones, epochs })
     }
 }

@@ -131,7 +131,7 @@ impl Store {
         // Zones that have just been emptied can be had after a checkpoint.
         self.checkpoint(work, self.reclaimable(0, 1))?;
         let least = self.index.usage().1 + self.log_target() + MIN_LOG;
-        let ceiling = ceiling.unwrap_or(least + least / FAN_OUT + 2);
+        let ceiling = ceiling.unwrap_or(least + least / FAN_OUT + 3);
         if self.log.segments().zones().iter().all(|zone| *zone < ceiling) {
             return Ok(());
         }

@@ -8,7 +8,7 @@ use mendb_blockdev::{Backend, FormatOptions, MIN_SIZE, Occupancy, Volume, ZONE_B
 use super::log_room::MIN_LOG;
 use super::root::{Media, Root};
 use crate::ids::{Lsn, TreeId};
-use crate::layout::{Layout, is_index_zone};
+use crate::layout::{Layout, holds_pages};
 use crate::log::{LogMark, Segments};
 use crate::options::Options;
 use crate::page::{Change, NodeBuilder, PageRecord, Record, Shape};
@@ -87,7 +87,7 @@ impl NewVolume {
     /// The zones that hold neither the index nor spares, from the first that the log may have.
     pub(crate) fn free_zones(&self) -> impl Iterator<Item = u32> {
         let spares = self.volume.spare_zones();
-        (2..self.volume.zones()).filter(move |zone| !is_index_zone(*zone) && !spares.contains(zone))
+        (2..self.volume.zones()).filter(move |zone| holds_pages(*zone) && !spares.contains(zone))
     }
 
     /// Writes the label, which carries the log's first records: the roots of the built-in trees.

@@ -199,7 +199,7 @@ impl Room for Store {
         self.log.writable()?;
         let before = self.space.free_pages();
         let work = &mut *self.work.lock();
-        self.txns.losers().into_iter().try_for_each(|loser| self.txns.undo_all(loser))?;
+        self.txns.losers().into_iter().try_for_each(|loser| self.txns.dismiss(loser))?;
         // Only as much as it takes, since the writer who asks holds the log meanwhile.
         while self.space.free_pages() <= before && self.clean_up(work, 16)? {}
         if self.space.free_pages() <= before

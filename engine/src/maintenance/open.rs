@@ -12,6 +12,7 @@ use super::{Store, Work};
 use crate::btree::Trees;
 use crate::event::Structure;
 use crate::ids::Lsn;
+use crate::layout::STAGING_ZONE;
 use crate::log::Log;
 use crate::options::Options;
 use crate::pool::Pool;
@@ -98,7 +99,7 @@ impl Store {
         ));
         let space = Arc::new(Space::new(
             index.clone(),
-            root.log.segments.zones().iter().copied().chain(volume.spare_zones()),
+            root.log.segments.zones().iter().copied().chain(volume.spare_zones()).chain([STAGING_ZONE]),
         ));
         let pool = Arc::new(Pool::new(index.clone(), options.cache_size, options.backup_limit)?);
         let source = Arc::downgrade(&space);
@@ -126,6 +127,7 @@ impl Store {
             next_look: 0.into(),
             last_growth: Instant::now().into(),
         };
+        store.index.find_torn()?;
         store.size_log();
         store.adopt_media(&store.root.lock().media);
         Ok((store, flushed))
@@ -134,7 +136,7 @@ impl Store {
     /// Makes the log that analysis saw durable in both copies, and shuts out whatever lies beyond its end.
     fn begin_epoch(&self, flushed: Lsn) -> Result<()> {
         let mut label = self.root.lock();
-        let mut failed = Vec::new();
+        let mut failed = self.index.mend_torn()?;
         // Beyond `flushed`, a bad copy is just a write that the crash cut off.
         self.log.mend(&self.log.take_suspects(), |bad| {
             if bad.block < flushed.block() {

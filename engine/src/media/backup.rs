@@ -77,10 +77,8 @@ fn fill(store: &Store, view: &View, writer: &BackupWriter) -> Result<Contents> {
     )?;
     (contents.zones, contents.end) = (done.into_inner().0, store.log.end());
     // No backup may show a commit that a crash can still take back.
-    if store.log.writable().is_ok() {
-        store.log.flush()?;
-    }
-    let first = Lsn::of_block(view.horizon.min(begin).block());
+    store.log.flush_to(contents.end)?;
+    let first = Lsn::of_block(view.horizon.max(store.log.start()).min(begin).block());
     for from in (first.0..contents.end.0).step_by(MAX_PIECE as usize).map(Lsn) {
         let mut log = vec![0; contents.end.since(from).min(MAX_PIECE) as usize];
         LogReader::new(&store.log).read_bytes(from, &mut log)?;

@@ -8,7 +8,7 @@ use mendb_blockdev::{AlignedBuf, PageRead, PageWrite, Volume};
 use parking_lot::Mutex;
 
 use crate::ids::{Lsn, PageId, Span};
-use crate::layout::{Layout, is_index_zone};
+use crate::layout::{Layout, holds_pages};
 use crate::page::{Backup, Change, Entry, Node, PackedEntry, Record, redo};
 use crate::recovery::judge;
 use crate::vault::OldLog;
@@ -99,7 +99,7 @@ pub(super) fn replay(
             let damaged = Error::LogDamaged { lsn: next.0 };
             let (span, _) = log.record(next, range.end, &mut bytes)?.ok_or(damaged.clone())?;
             if let Some(page) = Record::decode(&bytes[of(span)]).as_ref().and_then(subject) {
-                let is_place = !is_index_zone(page.zone()) && page.place() < placed.layout.pages_per_zone();
+                let is_place = holds_pages(page.zone()) && page.place() < placed.layout.pages_per_zone();
                 records.push(is_place.then_some((page, span)).ok_or(damaged)?);
             }
             next = span.end;

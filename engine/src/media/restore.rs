@@ -138,7 +138,7 @@ impl Plan {
         let log_zones = (3 * (kept.end.segment() - kept.start.segment()) + u64::from(MIN_LOG))
             .min(Segments::MAX.into()) as u32;
         let needed = self.zones.len() as u32 + log_zones.max(self.zones.len() as u32 / 6);
-        let least = (needed + needed / FAN_OUT + needed / 500 + 4)
+        let least = (needed + needed / FAN_OUT + needed / 500 + 5)
             .max(self.zones.last().map_or(0, |last| last.saturating_add(1)));
         let new = NewVolume::format(
             targets,

@@ -3,13 +3,13 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use mendb_blockdev::{AlignedBuf, PageWrite, Side};
+use mendb_blockdev::{AlignedBuf, PageWrite};
 
 use super::frame::{BACK_UP, Frame, REWRITE, WRITING};
 use super::{Mode, Pool};
 use crate::ids::{Lsn, PageId};
 use crate::page::{Backup, Node};
-use crate::recovery::{Blank, Written};
+use crate::recovery::Written;
 use crate::{Error, Result};
 
 /// Which pages get a new backup, besides those whose chain has passed the limit.
@@ -83,7 +83,7 @@ impl Pool {
         let sent = self
             .log
             .flush_to(Lsn(newest.0 + 1))
-            .and_then(|()| self.guard_against_tearing(&batch, homes))
+            .and_then(|()| self.stage(&batch, homes))
             .and_then(|()| self.send(&mut batch, homes, copies));
         let mut result = sent.clone();
         for (outgoing, image) in batch.into_iter().zip(homes.chunks(self.page_size)) {
@@ -138,20 +138,13 @@ impl Pool {
         })
     }
 
-    /// While the backups' device is new, a page may be its only copy, which a power cut must not tear. So its image
-    /// first goes to the slot that the index names: any image on the chain will do as a backup.
-    fn guard_against_tearing(&self, batch: &[Outgoing<'_>], images: &mut [u8]) -> Result<()> {
-        let Some(Blank { side: Side::B, from }) = *self.index.repairs.blank.lock() else { return Ok(()) };
-        let mut writes = Vec::new();
-        for (outgoing, image) in batch.iter().zip(images.chunks_mut(self.page_size)) {
-            if let Backup::Slot(slot) = outgoing.backup
-                && outgoing.changed
-                && outgoing.page.zone() >= from
-            {
-                writes.push(PageWrite::new(self.index.layout.backup(outgoing.page, slot), image));
-            }
-        }
-        if writes.is_empty() { Ok(()) } else { self.log.guard(self.index.volume.write_proved(&mut writes)) }
+    /// Stages the pages whose only other source is one backup page, or nothing.
+    fn stage(&self, batch: &[Outgoing<'_>], images: &mut [u8]) -> Result<()> {
+        let exposed = |outgoing: &Outgoing<'_>| {
+            outgoing.changed && matches!(outgoing.backup, Backup::Slot(_) | Backup::Unknown)
+        };
+        let images = batch.iter().zip(images.chunks_mut(self.page_size));
+        self.index.stage(images.filter(|(outgoing, _)| exposed(outgoing)).map(|(_, image)| image))
     }
 
     /// An error is the whole batch's; single pages get theirs in `batch`.

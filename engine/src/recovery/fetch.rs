@@ -156,6 +156,12 @@ impl Index {
         self.volume.read_once(&mut reads);
         for (read, (case, page)) in reads.into_iter().zip(read_for) {
             cases[case].verdict = judge(read.buf, read.fault, page)?;
+            if cases[case].verdict.is_err()
+                && let Some((image, _)) = self.state.lock().torn.get(&page)
+            {
+                read.buf.copy_from_slice(image);
+                cases[case].verdict = Ok(Node::new(image).lsn());
+            }
         }
         Ok(cases)
     }

@@ -9,7 +9,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use mendb_blockdev::{Address, Volume};
+use mendb_blockdev::{Address, AlignedBuf, Volume};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::analysis::{Analysis, Behind};
@@ -17,8 +17,9 @@ use super::directory::{Place, Summary, Totals};
 use super::repairs::Repairs;
 use super::zone::Zone;
 use crate::Result;
+use crate::event::Cause;
 use crate::ids::{Lsn, PageId, Span};
-use crate::layout::{Layout, is_index_zone};
+use crate::layout::{Layout, holds_pages};
 use crate::log::{Claim, Log};
 use crate::page::{Backup, Entry, Node, Record, Trail};
 use crate::vault::Vault;
@@ -39,6 +40,8 @@ pub(super) struct State {
     pub directories: BTreeMap<Place, Vec<Summary>>,
     pub zones: BTreeMap<u32, Zone>,
     pub analysis: Analysis,
+    /// Staged images of pages that a crash tore, until they are back in their places.
+    pub torn: BTreeMap<PageId, (AlignedBuf, Cause)>,
     /// Index pages that the next checkpoint writes.
     pub dirty: BTreeSet<Place>,
     /// Copies of index pages found bad since the last checkpoint, so that each is counted once.
@@ -141,7 +144,7 @@ impl Index {
     /// Whether `page` names a place where a page can be.
     pub(crate) fn is_place(&self, page: PageId) -> bool {
         page.zone() < self.volume.zones()
-            && !is_index_zone(page.zone())
+            && holds_pages(page.zone())
             && page.place() < self.layout.pages_per_zone()
     }
 

@@ -16,7 +16,7 @@ use super::zone::Zone;
 use crate::Result;
 use crate::event::{Cause, Structure, diagnose};
 use crate::ids::{Lsn, PageId};
-use crate::layout::{FAN_OUT, is_index_zone};
+use crate::layout::{FAN_OUT, holds_pages, is_index_zone};
 use crate::page::{Backup, Entry, PackedEntry};
 
 /// What a search of the index looks for.
@@ -142,7 +142,7 @@ impl Index {
                 .iter()
                 .enumerate()
                 .for_each(|(place, entry)| zone.set(self.layout, place, entry.unpack(), None));
-        } else if lost {
+        } else if lost && holds_pages(number) {
             (0..count).for_each(|place| {
                 zone.set(self.layout, place, Entry::bare(Backup::Unknown, Lsn::NONE), None)
             });

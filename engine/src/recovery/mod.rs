@@ -11,6 +11,7 @@ mod index_load;
 mod index_save;
 mod rebuild;
 mod repairs;
+mod staging;
 mod zone;
 
 pub(crate) use analysis::Analysis;

@@ -253,12 +253,16 @@ impl Txns {
         if self.status(txn) == Some(Status::Committing) {
             return self.log.flush().map(|()| self.publish()).map(|()| true);
         }
+        self.dismiss(txn).map(|()| true)
+    }
+
+    /// Undoes a loser. Those who could not see it then have no need of its log, or of the ghosts since.
+    pub(crate) fn dismiss(&self, txn: TxnId) -> Result<()> {
         self.undo_all(txn)?;
-        // Those who could not see it have no need of its log any more.
         for hold in self.registry.lock().views.values_mut() {
             hold.unseen.retain(|unseen| *unseen != txn);
             hold.needs = hold.unseen.first().map_or(hold.upper, |txn| txn.first_lsn());
         }
-        Ok(true)
+        Ok(())
     }
 }

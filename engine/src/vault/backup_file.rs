@@ -20,7 +20,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 use super::{MAX_PIECE, VERSION, partial, piece, publish};
 use crate::codec::{Decoder, Encode};
 use crate::ids::{Lsn, PageId};
-use crate::layout::{Layout, is_index_zone};
+use crate::layout::{Layout, holds_pages};
 use crate::log::Ledger;
 use crate::page::{Node, verify};
 use crate::{Error, Result};
@@ -100,7 +100,7 @@ impl Contents {
             input.bytes().filter(valid).map(Vec::from)
         };
         let zone = |input: &mut Decoder<'_>| {
-            let zone = input.int().filter(|zone| !is_index_zone(*zone))?;
+            let zone = input.int().filter(|zone| holds_pages(*zone))?;
             Some((zone, ZonePages { offset: offset(input)?, held: places(input)?, lost: places(input)? }))
         };
         let piece = |input: &mut Decoder<'_>| {

@@ -126,19 +126,22 @@ impl OldLog {
             to: after.first().map_or(Lsn::MAX, |(next, _)| next.start).0,
         });
         for (stretch, place) in holding {
-            match (&best, place.read(self.store, stretch)) {
-                (Err(_), read) => best = read.map(|log| (stretch.start, log)),
-                (Ok((from, log)), Ok(other)) => {
-                    let start = stretch.start.max(*from);
-                    if !log[start.since(*from) as usize..]
-                        .starts_with(&other[start.since(stretch.start) as usize..])
-                    {
-                        return Err(place.refuse("two copies of the store have gone different ways there"));
-                    }
-                }
-                (Ok(_), Err(_)) => {}
+            let read = place.read(self.store, stretch).map(|log| (stretch.start, log));
+            if read
+                .as_ref()
+                .is_ok_and(|read| !self.recent.iter().chain(&best).all(|other| agree(read, other)))
+            {
+                return Err(place.refuse("two copies of the store have gone different ways there"));
             }
+            best = best.or(read);
         }
         best
     }
+}
+
+/// Whether two stretches are the same where they overlap.
+fn agree(a: &(Lsn, Vec<u8>), b: &(Lsn, Vec<u8>)) -> bool {
+    let start = a.0.max(b.0);
+    let [a, b] = [a, b].map(|(from, log)| log.get(start.since(*from) as usize..).unwrap_or_default());
+    a.starts_with(b) || b.starts_with(a)
 }

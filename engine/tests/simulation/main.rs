@@ -2,6 +2,7 @@
 //!
 //! `MENDB_SIM_SEED` is the first seed, and `MENDB_SIM_CUTS` the number of cuts for the long run.
 
+mod media;
 mod model;
 mod workload;
 mod world;
@@ -13,11 +14,14 @@ fn setting(name: &str, default: u64) -> u64 {
         .map_or(default, |value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
-/// Lives of 50 cuts each, with and without device faults by turns.
+/// Lives of 50 cuts each: plain, with device faults, with the loss of a device, and with faults again.
 fn run(cuts: u64) -> world::Tally {
     let mut tally = world::Tally::default();
     for seed in (setting("MENDB_SIM_SEED", 0)..).take(cuts.div_ceil(50) as usize) {
-        let mut world = World::new(seed, if seed % 2 == 0 { Faults::PowerOnly } else { Faults::Device });
+        let mut world = World::new(
+            seed,
+            [Faults::PowerOnly, Faults::Device, Faults::Media, Faults::Device][seed as usize % 4],
+        );
         (0..50).for_each(|_| world.live_until_cut());
         world.finish();
         tally += world.tally;
@@ -37,6 +41,13 @@ fn power_cuts_lose_no_commit_and_show_no_part_of_one() {
             && tally.repairs > 0
             && tally.retired > 0
             && tally.laps > 0
+    );
+    assert!(
+        tally.restores > 0
+            && tally.replacements > 0
+            && tally.cuts_in_refill > 0
+            && tally.moves > 0
+            && tally.salvages > 0
     );
 }
 

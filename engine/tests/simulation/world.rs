@@ -8,6 +8,7 @@ use mendb::inspect::Contents;
 use mendb::{Db, Options, Structure, testing};
 use mendb_blockdev::sim::Simulator;
 
+use crate::media::{Media, salvaged};
 use crate::model::{Model, read_state};
 use crate::workload::Workload;
 
@@ -18,6 +19,8 @@ pub(crate) enum Faults {
     PowerOnly,
     /// Also damage within one window at a time, with a scrub before the next.
     Device,
+    /// Two devices, either of which may die, with backups and an archive.
+    Media,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -35,6 +38,12 @@ pub(crate) struct Tally {
     pub retired: u64,
     /// Of the log.
     pub laps: u64,
+    pub restores: u64,
+    pub salvages: u64,
+    pub replacements: u64,
+    pub cuts_in_refill: u64,
+    /// Of pages, by compactions that ended.
+    pub moves: u64,
 }
 
 impl std::ops::AddAssign for Tally {
@@ -50,7 +59,12 @@ impl std::ops::AddAssign for Tally {
             doubtful_dropped,
             repairs,
             retired,
-            laps
+            laps,
+            restores,
+            salvages,
+            replacements,
+            cuts_in_refill,
+            moves
         );
     }
 }
@@ -59,6 +73,7 @@ pub(crate) struct World {
     seed: u64,
     faults: Faults,
     device: Arc<Simulator>,
+    media: Option<Media>,
     options: Options,
     model: Model,
     random: fastrand::Rng,
@@ -78,18 +93,32 @@ impl Drop for World {
 impl World {
     pub(crate) fn new(seed: u64, faults: Faults) -> World {
         let mut random = fastrand::Rng::with_seed(seed);
-        let device = if random.bool() { Simulator::new(seed, 64 * MIB) } else { Simulator::file(seed) };
+        let device = if random.bool() && faults != Faults::Media {
+            Simulator::new(seed, 64 * MIB)
+        } else {
+            Simulator::file(seed)
+        };
         let options = Options::new()
             .page_size([4, 4, 4, 4, 4, 8, 16, 64][random.usize(..8)] << 10)
             .cache_size([0, 0, MIB][random.usize(..3)])
             .backup_limit([0, 4, 16, 100][random.usize(..4)])
             .log_size(4 * MIB);
         let options = testing::recent_log(testing::seeded(options, seed), 0);
-        testing::kill(&testing::format_on(device.clone(), &options).unwrap());
+        let media = (faults == Faults::Media).then(|| Media::new(&device, seed));
+        let db = match &media {
+            Some(media) => testing::format_pair_on(
+                device.clone(),
+                media.partner.clone(),
+                &options.clone().archive(media.archive()),
+            ),
+            None => testing::format_on(device.clone(), &options),
+        };
+        testing::kill(&db.unwrap());
         World {
             seed,
             faults,
             device,
+            media,
             options,
             model: Model::default(),
             random,
@@ -101,23 +130,50 @@ impl World {
     /// The same workload from here on, with other outcomes of a cut.
     pub(crate) fn fork(&self, seed: u64) -> World {
         let (device, options, model) = (self.device.fork(seed), self.options.clone(), self.model.clone());
-        World { device, options, model, random: self.random.clone(), window: self.window.clone(), ..*self }
+        World {
+            device,
+            media: None,
+            options,
+            model,
+            random: self.random.clone(),
+            window: self.window.clone(),
+            ..*self
+        }
     }
 
     pub(crate) fn fingerprint(&self) -> (u64, u32) {
         (self.device.ops(), crc32fast::hash(&self.device.peek(0, 64 << 20)))
     }
 
+    fn open(&self) -> mendb::Result<Db> {
+        match &self.media {
+            Some(media) => media.open(self.device.clone(), media.partner.clone(), &self.options),
+            None => testing::open_on(self.device.clone(), &self.options),
+        }
+    }
+
     pub(crate) fn live_until_cut(&mut self) {
+        if let Some(media) = self.media.as_mut().filter(|media| !media.replacing && self.random.u8(..6) == 0)
+        {
+            media.lose_a_device(&mut self.device, &mut self.random);
+            self.tally.replacements += 1;
+        }
         let ios = [20, 150, 600, 1500][self.random.usize(..4)];
         self.device.cut_power_after(self.random.u64(..ios));
         self.live(|world, db| {
             if world.faults == Faults::Device {
                 world.damage(&db)?;
             }
-            let close = world.random.u8(..10) == 0;
+            let (close, chore_at) = (world.random.u8(..10) == 0, world.random.u32(..60));
             let mut workload = Workload::new(db.clone(), &mut world.model, &mut world.random);
-            let result = (0..if close { 10 } else { 200 }).try_for_each(|_| workload.step());
+            let result = (0..if close { 10 } else { 200 }).try_for_each(|step| {
+                match &mut world.media {
+                    _ if step != chore_at => {}
+                    Some(media) if step % 3 > 0 => media.take_backup(&db)?,
+                    _ => world.tally.moves += db.compact()?.moves,
+                }
+                workload.step()
+            });
             world.tally.cuts_in_rollback += u64::from(workload.rolling_back);
             if !close {
                 testing::kill(&db);
@@ -157,7 +213,7 @@ impl World {
 
     /// Opens the store, works, cuts the power if it is still on, and verifies. True if the work was cut short.
     fn live(&mut self, work: impl FnOnce(&mut World, Db) -> mendb::Result<()>) -> bool {
-        let opened = testing::open_on(self.device.clone(), &self.options);
+        let opened = self.open();
         self.tally.cuts_in_restart += u64::from(self.device.is_off());
         let result = opened.and_then(|db| {
             let (pages, losers) = testing::backlog(&db);
@@ -178,12 +234,13 @@ impl World {
         if self.random.u8(..8) == 0 {
             self.device.revive();
             self.device.cut_power_after(self.random.u64(..40));
-            if let Ok(db) = testing::open_on(self.device.clone(), &self.options) {
+            if let Ok(db) = self.open() {
                 let _ = testing::step(&db);
                 testing::kill(&db);
             }
         }
         self.device.restart();
+        self.media.iter().for_each(|media| media.partner.restart());
         self.tally.cuts += 1;
         self.verify();
         cut_short
@@ -193,7 +250,13 @@ impl World {
     fn verify(&mut self) {
         let read_only = self.random.u8(..4) == 0;
         let device = self.device.fork(self.seed);
-        let db = testing::open_on(device.clone(), &self.options.clone().read_only(read_only)).unwrap();
+        let options = self.options.clone().read_only(read_only);
+        let db = match &self.media {
+            // The copy must keep out of the original's archive.
+            Some(media) => media.open(device.clone(), media.partner.fork(self.seed), &options.no_archive()),
+            None => testing::open_on(device.clone(), &options),
+        };
+        let db = db.unwrap();
         let state = read_state(&db).unwrap();
         if !self.model.doubtful.is_empty() {
             *if state == self.model.visible {
@@ -207,6 +270,17 @@ impl World {
             "a commit was lost, or part of one shows"
         );
         self.model = Model { visible: state, doubtful: Vec::new() };
+        if let Some(media) = &mut self.media {
+            media.replacing = db.health().pair.unwrap().rebuilt.is_some();
+            self.tally.cuts_in_refill += u64::from(media.replacing);
+            if media.replacing && db.health().writes_stopped.is_some() {
+                return;
+            }
+            while media.replacing && testing::step(&db).unwrap() {}
+        } else if self.random.u8(..25) == 0 {
+            assert!(salvaged(self.device.fork(self.seed), self.seed) == self.model.visible);
+            self.tally.salvages += 1;
+        }
 
         if self.window.is_some() && !read_only {
             // Once with the faults at work, and once more for what they did to the scrub's own writes.
@@ -265,7 +339,12 @@ impl World {
     /// Drops every table. What is still allocated then has leaked.
     pub(crate) fn finish(&mut self) {
         self.device.heal();
-        let db = testing::open_on(self.device.clone(), &self.options).unwrap();
+        let db = self.open().unwrap();
+        db.clone().close().unwrap();
+        if let Some(state) = self.media.as_ref().and_then(|media| media.restored(self.random.u64(..))) {
+            assert!(state == self.model.visible, "the restored store differs");
+            self.tally.restores += 1;
+        }
         db.table_names().unwrap().iter().for_each(|name| assert!(db.drop_table(name).unwrap()));
         db.scrub().map(|report| assert_eq!(report.freed_pages, 0)).unwrap();
         db.clone().close().unwrap();

@@ -74,7 +74,7 @@ fn any_window_can_give_errors_for_good() {
         let mut rig =
             lived_in(if case % 2 == 0 { Simulator::new(1, 64 * MIB) } else { Simulator::file(1) }, PAGE);
         // Enough that every window holds something.
-        rig.fill(20_000..90_000, 1);
+        rig.fill(20_000..40_000, 1);
         rig.device.fail_reads(start..start + WINDOW);
         rig.device.fail_writes(start..start + WINDOW);
         for version in 2..5 {

@@ -166,6 +166,8 @@ fn a_page_write_costs_one_index_record_and_no_forced_log_write() {
     rig.db.checkpoint().unwrap();
     rig.fill((0..3000).step_by(100), 1);
     let pages: Vec<u64> = (0..3000).step_by(100).map(|i| rig.leaf(&key(i)).page).collect();
+    let staged =
+        pages.iter().filter(|page| rig.db.inspect_page(**page).unwrap().backup_offset.is_some()).count();
     let (start, flushes, written) =
         (rig.db.health().log.end_lsn, rig.device.flushes(), rig.db.health().io_stats.bytes_written);
     pages.iter().for_each(|page| assert!(testing::evict(&rig.db, *page).unwrap()));
@@ -179,10 +181,14 @@ fn a_page_write_costs_one_index_record_and_no_forced_log_write() {
     assert_eq!(records, pages.iter().map(|page| ("index", *page)).collect::<Vec<_>>());
     assert_eq!(
         rig.db.health().io_stats.bytes_written - written,
-        (pages.len() * PAGE) as u64,
-        "no log block was written"
+        ((pages.len() + staged) * PAGE) as u64,
+        "the pages and their staged copies, and no log block"
     );
-    assert_eq!(rig.device.flushes() - flushes, pages.len() as u64, "only the flush that covers each page");
+    assert_eq!(
+        rig.device.flushes() - flushes,
+        (pages.len() + staged) as u64,
+        "only the flushes that cover those"
+    );
 }
 
 #[test]

@@ -124,3 +124,38 @@ fn opening_many_times_keeps_the_label_small() {
     let label_len = u32::from_le_bytes(rig.device.peek(24, 4).try_into().unwrap());
     assert!(label_len < 8192, "{label_len}");
 }
+
+#[test]
+fn a_page_that_a_cut_tears_survives_though_its_backup_is_gone() {
+    let mut base = Rig::with_rows(9000);
+    testing::reclaim(&base.db).unwrap();
+    let (leaf, mut staged) = (base.leaf(&key(1)), 0);
+    base.fill(0..8, 1);
+    base.cut_power();
+    base.spoil_page(leaf.backup_offset.unwrap());
+    for seed in 0..300 {
+        let mut rig = Rig {
+            device: base.device.fork(seed),
+            options: base.options.clone(),
+            db: base.db.clone(),
+            table: base.table.clone(),
+            rows: base.rows.clone(),
+        };
+        rig.open();
+        rig.get(&key(1)).unwrap();
+        rig.device.cut_power_after(seed % 6);
+        drop(testing::evict(&rig.db, leaf.page));
+        rig.options = rig.options.clone().read_only(seed % 5 == 0);
+        rig.crash();
+        assert_eq!(rig.get(&key(1)).unwrap().as_ref(), rig.rows.get(&key(1)));
+        staged += rig
+            .db
+            .health()
+            .repairs
+            .recent
+            .iter()
+            .filter(|repair| repair.source == mendb::Source::StagedCopy)
+            .count();
+    }
+    assert!(staged > 3, "{staged}");
+}

@@ -19,6 +19,7 @@ fn symbol(contents: Contents) -> char {
         Contents::Log => '=',
         Contents::Pages => '#',
         Contents::Backups => 'b',
+        Contents::Staging => '>',
         Contents::Spares => 's',
         _ => '.',
     }

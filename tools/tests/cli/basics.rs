@@ -69,7 +69,7 @@ fn inspect_shows_the_map_and_the_log() {
         map["extents"].as_array().unwrap().iter().map(|extent| extent["len"].as_u64().unwrap()).sum::<u64>(),
         64 << 20
     );
-    assert!(shell.ok("inspect s --map").contains("@i#===="));
+    assert!(shell.ok("inspect s --map").contains("@i#>===="));
     let log = shell.json(0, "inspect s --log --json");
     assert_eq!(
         log["records"].as_array().unwrap().iter().filter(|record| record["kind"] == "commit").count(),

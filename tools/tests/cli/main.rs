@@ -3,6 +3,7 @@
 mod basics;
 mod damage;
 mod loading;
+mod media;
 mod refusals;
 
 use std::path::PathBuf;
