@@ -18,7 +18,7 @@ pub enum Error {
     #[error("not a mendb volume{}", .found.map(|found| format!(": it holds {found}")).unwrap_or_default())]
     NotAStore { found: Option<&'static str> },
     #[error("the target already holds {found}")]
-    HoldsData { found: &'static str },
+    HoldsData { found: &'static str, on_second: bool },
     #[error("the volume has format version {version}, which is newer than this release reads")]
     NewerFormat { version: u32 },
     #[error("the volume uses features that this release lacks (flags {flags:#x})")]

@@ -97,7 +97,7 @@ fn halves_on_a_device(paired: bool) -> u64 {
 
 /// The zones by which a file of `zones` grows.
 pub(crate) fn next_band(zones: u32) -> u32 {
-    (zones / 8).max(MIN_BAND)
+    (zones / 16).max(MIN_BAND)
 }
 
 /// The device that a block lies on: A is the first, or the only one.

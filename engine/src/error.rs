@@ -27,8 +27,8 @@ pub enum Error {
     #[error("not a mendb store{}", .found.map(|found| format!(": it holds {found}")).unwrap_or_default())]
     NotAStore { found: Option<&'static str> },
     /// Formatting would destroy something.
-    #[error("the target already holds {found}")]
-    HoldsData { found: &'static str },
+    #[error("the {} already holds {found}", if *.on_second { "second device" } else { "target" })]
+    HoldsData { found: &'static str, on_second: bool },
     /// A later release wrote the store.
     #[error("the store has format version {version}, which is newer than this release reads")]
     NewerFormat { version: u32 },
@@ -174,7 +174,7 @@ impl Error {
             Device::Busy { path } => Error::Busy { path },
             Device::TooSmall { size, min } => Error::TooSmall { size, min },
             Device::NotAStore { found } => Error::NotAStore { found },
-            Device::HoldsData { found } => Error::HoldsData { found },
+            Device::HoldsData { found, on_second } => Error::HoldsData { found, on_second },
             Device::NewerFormat { version } => Error::NewerFormat { version },
             Device::UnknownFeatures { flags } => Error::UnknownFeatures { flags },
             Device::LabelsDamaged => Error::LabelsDamaged,

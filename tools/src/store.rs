@@ -121,6 +121,7 @@ pub(crate) fn about(path: &Path, error: Error) -> Failure {
         Error::Missing { .. }
             | Error::Busy { .. }
             | Error::PairMismatch { .. }
+            | Error::HoldsData { on_second: true, .. }
             | Error::BadBackup { .. }
             | Error::BadArchive { .. }
             | Error::ArchiveGap { .. }

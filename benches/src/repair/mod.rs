@@ -39,8 +39,7 @@ const KINDS: [Fault; 5] = [Fault::BitFlip, Fault::Zeroed, Fault::Torn, Fault::Lo
 pub(crate) fn run(args: Args) -> Result<()> {
     args.output.prepare()?;
     let (scratch, repairs) = (tempfile::tempdir()?, args.repairs as usize);
-    // A leaf has about 20 rows, and each repair needs a healthy leaf beside it.
-    let rows = repairs as u64 * if args.quick { 50 } else { 200 };
+    let rows = (repairs as u64 * if args.quick { 15 } else { 200 }).max(5000);
     let path = args.store.clone().unwrap_or_else(|| scratch.path().join("main"));
     let mut subject = Subject::create(&path, Options::new().force(args.force), rows)?;
     let (io, costs) = (subject.db.health().io, recovery::costs(&subject)?);

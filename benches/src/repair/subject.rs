@@ -129,10 +129,12 @@ impl Subject {
 
     /// Times `count` gets on failed leaves, each after one on a healthy leaf.
     pub(super) fn stalls(&mut self, count: usize, spoil: &Spoil<'_>) -> Result<Stalls> {
-        let mut stalls = Stalls::default();
+        let (mut stalls, mut in_vain) = (Stalls::default(), 0);
         while stalls.chains.len() + (stalls.aborted as usize) < count {
-            let (picked, repaired) =
-                (self.pick(2 * (count - stalls.chains.len()).min(250))?, stalls.chains.len());
+            // Life goes on between rounds. Otherwise reclaim would catch up, and leave only empty chains.
+            self.update((self.rows / 8).min(25_000))?;
+            let repaired = stalls.chains.len();
+            let picked = self.pick(2 * (count - repaired).min(self.rows as usize / 80).clamp(1, 250))?;
             picked.iter().skip(1).step_by(2).try_for_each(|(_, leaf)| spoil(self, leaf))?;
             self.cool()?;
             let snapshot = self.db.snapshot();
@@ -161,7 +163,8 @@ impl Subject {
                     None => {}
                 }
             }
-            ensure!(stalls.chains.len() > repaired || picked.len() < 20, "no fault led to a repair");
+            in_vain = if stalls.chains.len() > repaired { 0 } else { in_vain + 1 };
+            ensure!(in_vain < 10, "no fault led to a repair");
         }
         Ok(stalls)
     }

@@ -34,12 +34,12 @@ pub struct Occupancy {
     pub taken: Vec<u32>,
 }
 
-fn check_target(backend: &dyn Backend, size: u64, force: bool) -> Result<(), Error> {
+fn check_target(backend: &dyn Backend, size: u64, force: bool, on_second: bool) -> Result<(), Error> {
     if backend.io_mode().is_device && size > backend.size() {
         return Err(Error::InvalidSize { size, reason: "the device is smaller than that" });
     }
     let found = if force { None } else { signature::identify(backend)? };
-    found.map_or(Ok(()), |found| Err(Error::HoldsData { found }))
+    found.map_or(Ok(()), |found| Err(Error::HoldsData { found, on_second }))
 }
 
 /// Sizes the target, and erases an earlier volume's labels.
@@ -98,13 +98,23 @@ impl Volume {
     ) -> Result<Volume, Error> {
         let (mut label, copies) = newest_label(&*survivor)?;
         let (role, pairing) = (copies.role, label.pairing.as_mut().ok_or(Error::NotPaired)?);
+        // Not even force has an old half destroy the current one.
+        let theirs = newest_label(&*new)
+            .ok()
+            .filter(|(theirs, _)| theirs.id == label.id)
+            .and_then(|(theirs, _)| theirs.pairing);
+        if theirs.is_some_and(|theirs| {
+            (theirs.generation, theirs.confirmed) > (pairing.generation, label.sequence)
+        }) {
+            return Err(Error::StaleHalf { which: 0 });
+        }
         pairing.generation = pairing.generation.saturating_add(1);
         pairing.members[role.other() as usize] =
             options.id.unwrap_or_else(random_id) as u64 ^ pairing.generation;
         if new.io_mode().is_device && new.size() < label.size {
             return Err(Error::TooSmall { size: new.size(), min: label.size });
         }
-        check_target(&*new, label.size, options.force)?;
+        check_target(&*new, label.size, options.force, false)?;
         erase(&*new, label.size)?;
         label.grows &= !new.io_mode().is_device;
         let mut halves = [Some(survivor), Some(new)];
@@ -136,7 +146,10 @@ fn new_label(backends: &[&Arc<dyn Backend>], options: &FormatOptions) -> Result<
     if size < min {
         return Err(Error::TooSmall { size, min });
     }
-    backends.iter().try_for_each(|backend| check_target(&***backend, size, options.force))?;
+    backends
+        .iter()
+        .enumerate()
+        .try_for_each(|(i, backend)| check_target(&***backend, size, options.force, i > 0))?;
     backends.iter().try_for_each(|backend| erase(&***backend, size))?;
     let remap = Saved { spare_zones: choose_spares(zones, &options.occupancy.taken), ..Saved::default() };
     let (id, grows) = (options.id.unwrap_or_else(random_id), fixed.is_none());

@@ -21,7 +21,7 @@ pub(super) struct Labels {
 /// The four copies on one device.
 pub(super) struct Copies {
     pub role: Side,
-    /// The newest label that it is known to hold.
+    /// The newest label that it is known to hold twice.
     pub sequence: u64,
     /// Which are known to be the current label.
     pub good: [bool; 4],
@@ -138,9 +138,7 @@ impl Volume {
             let remap = self.remap.read();
             (self.changes.load(Acquire), remap.save())
         };
-        // A number is never used twice: where a copy is bad, one that a crash left ahead may be hidden in it.
-        let in_doubt = labels.devices.iter().any(|copies| copies.good != [true; 4]);
-        labels.current.sequence += 1 + u64::from(in_doubt) * 2;
+        labels.current.sequence += 1;
         let mut label = Label { remap, ..labels.current.clone() };
         if let Some(pairing) = &mut label.pairing {
             pairing.confirmed = labels.devices.iter().map(|copies| copies.sequence).min().unwrap_or(0);
@@ -154,7 +152,7 @@ impl Volume {
 
     fn write_copies(&self, copies: &mut Copies, label: &Label) -> Result<(), Error> {
         let mut order = [0, 2, 1, 3];
-        order.sort_by_key(|slot| copies.good[*slot]);
+        order.sort_by_key(|slot| (copies.good[*slot], !copies.damaged[*slot]));
         copies.good = [false; 4];
         let (mut rest, mut held) = (&order[..], 0);
         while !rest.is_empty() {

@@ -27,7 +27,10 @@ pub(super) fn newest_label(backend: &dyn Backend) -> Result<(Label, Copies), Err
     }
     // A window that is put back may hold the label of an earlier volume, which the others outvote.
     let votes = |label: &Label| valid.iter().filter(|(other, _)| other.id == label.id).count();
-    let Some((newest, role)) = valid.iter().copied().max_by_key(|(label, _)| (votes(label), label.sequence))
+    // A crash may leave one copy ahead that cannot be read at the next open, whose label then gets the same number.
+    let equals = |label: &Label| valid.iter().filter(|(other, _)| *other == label).count();
+    let Some((newest, role)) =
+        valid.iter().copied().max_by_key(|(label, _)| (votes(label), label.sequence, equals(label)))
     else {
         return Err(match (copies.iter().any(|copy| matches!(copy, Copy::Damaged)), backend.size()) {
             (true, _) => Error::LabelsDamaged,
@@ -47,7 +50,11 @@ pub(super) fn newest_label(backend: &dyn Backend) -> Result<(Label, Copies), Err
         std::array::from_fn(|slot| matches!(&copies[slot], Copy::Valid(label, _) if test(label)))
     };
     let (good, ours) = (which(&|label| label == newest), which(&|label| label.id == newest.id));
-    Ok((newest.clone(), Copies { role, sequence: newest.sequence, good, damaged: ours.map(|ours| !ours) }))
+    let mut sequences: Vec<u64> =
+        valid.iter().filter(|(label, _)| label.id == newest.id).map(|(label, _)| label.sequence).collect();
+    sequences.sort_unstable();
+    let sequence = sequences.into_iter().nth_back(1).unwrap_or(0);
+    Ok((newest.clone(), Copies { role, sequence, good, damaged: ours.map(|ours| !ours) }))
 }
 
 impl Volume {

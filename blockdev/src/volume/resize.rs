@@ -7,7 +7,7 @@ use crate::Error;
 use crate::geometry::{MIN_BAND, next_band, size_of_zones, zones_in};
 
 impl Volume {
-    /// Grows a file that has no fixed size by about an eighth.
+    /// Grows a file that has no fixed size by about a sixteenth.
     pub fn grow(&self) -> Result<(), Error> {
         if !self.grows {
             return Err(Error::NoSpace);

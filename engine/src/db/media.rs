@@ -127,7 +127,8 @@ impl Options {
 
     /// Gives the store at `survivor`, one device of a pair, the file or device `new` in place of the other. It
     /// serves reads and writes at once. Pages are rebuilt on demand and in the background, also after a reopen;
-    /// [`Db::scrub`] waits for that. The old device is refused from now on.
+    /// [`Db::scrub`] waits for that. The old device is refused from now on; if it still works, the pair is
+    /// scrubbed first.
     pub fn replace(&self, survivor: impl AsRef<Path>, new: impl AsRef<Path>) -> Result<Db> {
         let (survivor, new, mut made) = (survivor.as_ref(), new.as_ref(), Made::default());
         if self.read_only {
@@ -140,11 +141,15 @@ impl Options {
             });
         }
         let named = self.target(survivor)?;
-        // What the other device is, matters only if it shows that this one is out of date.
-        if let Err(Error::PairMismatch { path, reason }) = self.read_label(named.clone())
-            && path == survivor
-        {
-            return Err(Error::PairMismatch { path, reason });
+        match self.read_label(named.clone()) {
+            // The old device may have the only good copy of something, so it gets to mend this one first.
+            Ok((volume, root)) if volume.missing().is_none() && root.media.blank.is_none() => {
+                if let Err(error) = self.open_volume(volume, root).and_then(|db| db.scrub()) {
+                    tracing::warn!("the pair could not be scrubbed before the replacement: {error}");
+                }
+            }
+            Err(Error::PairMismatch { path, .. }) if path != survivor => {}
+            label => drop(label?),
         }
         let new = self.new_target(new, &mut made)?;
         self.replace_on(named, new, made)
@@ -159,10 +164,19 @@ impl Options {
                 reason: "it is a new device that was never filled",
             });
         }
+        // A survivor that does not open alone must keep its old partner.
+        drop(Store::open(alone, root.clone(), self.clone().read_only(true))?);
         let format =
             FormatOptions { force: self.force, id: self.seed.map(u128::from), ..FormatOptions::default() };
-        let volume =
-            Volume::replace(named.backend.clone(), new.backend.clone(), &format).map_err(Error::device)?;
+        let volume = Volume::replace(named.backend.clone(), new.backend.clone(), &format).map_err(
+            |error| match error {
+                mendb_blockdev::Error::StaleHalf { .. } => Error::PairMismatch {
+                    path: named.path.clone(),
+                    reason: "it is older than the device that it would replace",
+                },
+                error => Error::device(error),
+            },
+        )?;
         root.media.pair = [&named, &new].map(|target| lasting(&target.path));
         root.media.pair.rotate_left(volume.role() as usize);
         root.media.blank = Some(Blank { side, from: 0 });
@@ -173,9 +187,10 @@ impl Options {
 
     /// Copies every row of the store at `source` that can still be read to a new store at `path`, which is made as
     /// by [`format`](Self::format), and closed. That includes rows beneath a lost branch page, and a store whose
-    /// log is too damaged to open. `source` is never written.
+    /// log is too damaged to open. `source` is never written. Here [`second`](Self::second) names its
+    /// partner, and the new store has one device.
     pub fn salvage(&self, source: impl AsRef<Path>, path: impl AsRef<Path>) -> Result<SalvageReport> {
-        let reading = Options { read_only: true, second: None, archive: None, ..self.clone() };
+        let reading = Options { read_only: true, archive: None, ..self.clone() };
         let named = reading.target(source.as_ref())?;
         let label = match reading.read_label(named.clone()) {
             Err(error @ Error::PairMismatch { .. }) => {
@@ -184,7 +199,7 @@ impl Options {
             }
             label => label?,
         };
-        let (targets, made) = self.new_targets(path.as_ref())?;
+        let (targets, made) = Options { second: None, ..self.clone() }.new_targets(path.as_ref())?;
         self.salvage_on(label, &targets).inspect(|_| made.keep())
     }
 
@@ -193,6 +208,9 @@ impl Options {
         (volume, root): (Volume, crate::maintenance::Root),
         targets: &Targets,
     ) -> Result<SalvageReport> {
+        if root.media.unfinished {
+            return Err(Error::Unfinished);
+        }
         let (source, flushed) =
             Store::analyse(volume, root, Options { archive: None, ..self.clone() }, Analysis::default())?;
         source.log.halt(&Error::ReadOnly);

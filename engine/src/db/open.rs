@@ -157,7 +157,7 @@ impl Options {
         self.open_volume(volume, root)
     }
 
-    fn open_volume(&self, volume: Volume, root: Root) -> Result<Db> {
+    pub(super) fn open_volume(&self, volume: Volume, root: Root) -> Result<Db> {
         if root.media.unfinished {
             Err(Error::Unfinished)
         } else {

@@ -128,7 +128,8 @@ impl Transaction {
         Savepoint { number, last: self.txn.get_mut().savepoint() }
     }
 
-    /// Undoes all changes since `savepoint`, which stays usable. Later savepoints do not.
+    /// Undoes all changes since `savepoint`, which stays usable. Later savepoints do not. After an error from
+    /// the device, the transaction cannot commit.
     pub fn rollback_to(&mut self, savepoint: Savepoint) -> Result<()> {
         let at = self.savepoints.binary_search(&savepoint.number).map_err(|_| Error::InvalidSavepoint)?;
         self.savepoints.truncate(at + 1);

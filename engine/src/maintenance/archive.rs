@@ -39,6 +39,7 @@ impl Store {
         let media = &mut self.root.lock().media;
         let dir = choice.as_deref().map(lasting);
         if dir.as_ref() != media.archive.as_ref().map(|(dir, _)| dir) {
+            let start = media.archive.as_ref().map_or(start, |(_, up_to)| start.min(*up_to));
             media.archive = dir.map(|dir| (dir, start));
             self.adopt_media(media);
         }

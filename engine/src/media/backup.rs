@@ -17,7 +17,12 @@ use crate::txn::View;
 use crate::vault::{BackupWriter, Contents, MAX_PIECE, ZonePages};
 use crate::{BackupReport, Cause, Result, Task};
 
+/// In blocks of log.
+const OVERLAP: u64 = 8;
+
 pub(crate) fn back_up(store: &Store, path: &Path) -> Result<BackupReport> {
+    // Where that fails, the cache has changes that may never be durable, and only a reopen can tell.
+    store.log.flush()?;
     store.index.load_analysed()?;
     let expected = store.index.usage().0 * store.pool.page_size as u64;
     let writer = BackupWriter::create(path, store.options.force, expected)?;
@@ -78,7 +83,12 @@ fn fill(store: &Store, view: &View, writer: &BackupWriter) -> Result<Contents> {
     (contents.zones, contents.end) = (done.into_inner().0, store.log.end());
     // No backup may show a commit that a crash can still take back.
     store.log.flush_to(contents.end)?;
-    let first = Lsn::of_block(view.horizon.max(store.log.start()).min(begin).block());
+    let needed = view.horizon.max(store.log.start()).min(begin).block();
+    // A little more lets a restore tell whether an archive has the same history.
+    let held = |block: &u64| LogReader::new(&store.log).read_bytes(Lsn::of_block(*block), &mut [0]).is_ok();
+    let first = Lsn::of_block(
+        (needed.saturating_sub(OVERLAP)..needed).rev().take_while(held).last().unwrap_or(needed),
+    );
     for from in (first.0..contents.end.0).step_by(MAX_PIECE as usize).map(Lsn) {
         let mut log = vec![0; contents.end.since(from).min(MAX_PIECE) as usize];
         LogReader::new(&store.log).read_bytes(from, &mut log)?;

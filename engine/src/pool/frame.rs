@@ -241,7 +241,8 @@ impl<'a> Guard<'a> {
     /// Trades the latch for the page as it is now, which then stays the same.
     #[inline]
     pub(crate) fn pin(self) -> Pinned<'a> {
-        if self.frame.has(ASIDE) {
+        // Forgotten pins must not wrap the count.
+        if self.frame.has(ASIDE) || self.frame.pins.load(Relaxed) > u32::MAX / 2 {
             return Pinned(Pin::Copy(self.node().bytes().into()));
         }
         self.frame.pins.fetch_add(1, Relaxed);

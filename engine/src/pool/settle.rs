@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::frame::BACK_UP;
-use super::{Backups, Mode, Pool};
+use super::{Backups, Pool};
 use crate::Result;
 use crate::ids::PageId;
 use crate::page::Backup;
@@ -144,9 +144,9 @@ impl Pool {
         let mut due = Vec::new();
         for page in pages {
             // In this order: a page that leaves the cache dirty is behind before it is gone.
-            let marked = self
-                .peek(page, Mode::Shared)
-                .is_some_and(|guard| guard.frame.is_dirty() || guard.frame.has(BACK_UP));
+            // Without the latch, so that a page counts whose format is logged and not yet applied.
+            let frame = self.table.get(page).map(|at| self.frames.get(at));
+            let marked = frame.is_some_and(|frame| frame.is_dirty() || frame.has(BACK_UP));
             let entry = self.index.entry(page)?;
             let exists = !matches!(entry.backup, Backup::Free | Backup::Lost);
             if exists && (marked || self.index.is_behind(page) || backups.include(entry.floor)) {

@@ -108,7 +108,7 @@ impl Pool {
         frame.set(WRITING);
         let since = Lsn(frame.dirty.swap(0, SeqCst));
         let flags = frame.clear(REWRITE | BACK_UP) & (REWRITE | BACK_UP);
-        let changed = since.is_some() && (node.lsn() != old.lsn || old.backup == Backup::Unwritten);
+        let changed = (since.is_some() && node.lsn() != old.lsn) || old.backup == Backup::Unwritten;
 
         let (entry, chain) = Written { node, since, slot: None }.entry(&old);
         let due = chain > self.backup_limit

@@ -168,13 +168,13 @@ impl Index {
 
     /// The device has the page's last change.
     fn current(&self, case: &Case, bytes: &[u8]) -> Fetched {
-        let node = Node::new(bytes);
+        let (node, mut dirty_since) = (Node::new(bytes), None);
         if case.behind.is_some() || node.lsn() != case.entry.lsn {
             let since = case.behind.as_ref().map_or(node.lsn(), |behind| behind.first);
-            // Where the log takes no record, the page stays behind, and is looked at again.
-            let _ = self.record_write(&Written { node, since, slot: None });
+            // Where the log takes no record, the page counts as unwritten, so that no checkpoint passes it.
+            dirty_since = self.record_write(&Written { node, since, slot: None }).is_err().then_some(since);
         }
-        Fetched::Page { dirty_since: None, repair: None, needs_backup: case.entry.backup == Backup::Unknown }
+        Fetched::Page { dirty_since, repair: None, needs_backup: case.entry.backup == Backup::Unknown }
     }
 
     fn last_resort(

@@ -66,8 +66,9 @@ impl Txn {
     }
 
     pub(crate) fn rollback_to(&mut self, txns: &Txns, savepoint: Lsn) -> Result<()> {
-        let Some((_, chain)) = &self.writer else { return Ok(()) };
-        txns.undo(chain, savepoint, usize::MAX)?;
+        let Some((_, chain)) = self.writer.clone() else { return Ok(()) };
+        // Half a rollback must never commit.
+        txns.undo(&chain, savepoint, usize::MAX).inspect_err(|_| self.abandon(txns))?;
         self.last = savepoint;
         Ok(())
     }

@@ -155,8 +155,7 @@ impl Txns {
     /// there may be more. For one thread at a time.
     pub(crate) fn collect_garbage(&self, mut budget: usize) -> Result<bool> {
         let (horizon, trees) = (self.horizon(), &self.trees);
-        // A loser may have written to a table after it was dropped.
-        let tables_too = self.losers().is_empty();
+        let tables_too = !self.has_unsheltered_writers();
         let mut rest = Some(Vec::new());
         while let Some(from) = rest {
             let leaf = trees.leaf_or_blank(TreeId::GARBAGE, &from, Ahead::Right(0))?;

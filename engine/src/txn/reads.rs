@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::registry::Status;
 use super::{Bounds, TableState, Txns, View};
-use crate::btree::Seek;
+use crate::btree::{Seek, Trees};
 use crate::ids::TxnId;
 use crate::page::Stamp;
 use crate::pool::Mode;
@@ -98,11 +98,13 @@ impl Validation<'_> {
         while !bounds.is_empty() {
             let leaf = self.txns.trees.leaf(table.tree, Seek::At(&bounds.from), Mode::Shared)?.pin();
             let node = leaf.node();
+            let void = node.void();
+            if void != self.own && !self.view.sees(void) {
+                // The page was lost, and with it the signs of any commit.
+                let accepted = void != TxnId::NEVER && self.has_committed(void);
+                return if accepted { Ok(Some((bounds.from, void))) } else { Err(Trees::lost_keys(node)) };
+            }
             if node.lsn() >= self.view.horizon {
-                let void = node.void();
-                if void != TxnId::NEVER && !self.view.sees(void) && self.has_committed(void) {
-                    return Ok(Some((bounds.from, void)));
-                }
                 for slot in node.lower_bound(&bounds.from)
                     ..bounds.to.as_ref().map_or(node.len(), |to| node.lower_bound(to))
                 {

@@ -56,6 +56,8 @@ pub(super) struct Registry {
     views: BTreeMap<u64, Hold>,
     next_view: u64,
     visible: u64,
+    /// Where the log stood when a view last expired.
+    last_expiry: Lsn,
 }
 
 impl Registry {
@@ -146,6 +148,15 @@ impl Txns {
     pub(super) fn chain(&self, txn: TxnId) -> Option<Arc<Mutex<Chain>>> {
         let registry = self.registry.lock();
         registry.find(txn).map(|at| registry.writers[at].chain.clone())
+    }
+
+    /// Whether a writer may have changes to undo in a dropped table, and no view that holds that table.
+    pub(super) fn has_unsheltered_writers(&self) -> bool {
+        let registry = self.registry.lock();
+        registry
+            .writers
+            .iter()
+            .any(|writer| writer.status == Status::Loser || writer.txn.first_lsn() < registry.last_expiry)
     }
 
     pub(crate) fn losers(&self) -> Vec<TxnId> {
@@ -245,15 +256,18 @@ impl Txns {
             tracing::warn!("a snapshot has expired: it was held until the log reached its limit");
             self.expired_below.store(number + 1, Ordering::Release);
             registry.views.remove(&number);
+            registry.last_expiry = self.log.end();
             return Ok(true);
         };
         drop(registry);
 
         std::mem::replace(&mut chain.lock().open, false).then(|| self.mark_loser(txn));
-        if self.status(txn) == Some(Status::Committing) {
-            return self.log.flush().map(|()| self.publish()).map(|()| true);
+        match self.status(txn) {
+            Some(Status::Loser) => self.dismiss(txn)?,
+            // It has committed meanwhile, or is about to end, and views still need its log.
+            _ => self.log.flush().map(|()| self.publish())?,
         }
-        self.dismiss(txn).map(|()| true)
+        Ok(true)
     }
 
     /// Undoes a loser. Those who could not see it then have no need of its log, or of the ghosts since.

@@ -9,7 +9,7 @@ use super::{Bounds, Txns};
 use crate::btree::Seek;
 use crate::ids::{Lsn, PageId, TreeId, TxnId};
 use crate::log::{Claim, LogReader};
-use crate::page::{Change, Owner, PageRecord, Record, Undo};
+use crate::page::{Backup, Change, Owner, PageRecord, Record, Undo};
 use crate::pool::{Guard, Mode};
 use crate::{Error, Result};
 
@@ -67,6 +67,10 @@ impl Txns {
                     // Salvage and restore may come upon the change after all.
                     self.log.append(&[Record::NotUndone { txn, page: PageId(page) }], Claim::Reserved)?;
                     return Ok(Err(to));
+                }
+                // The table has been dropped and collected.
+                Err(Error::Lost { .. }) if self.trees.pool.index.entry(tree.0)?.backup == Backup::Free => {
+                    return Ok(Err(None));
                 }
                 Err(Error::Lost { .. }) if tries < 3 => tries += 1,
                 leaf => return leaf.map(Ok),

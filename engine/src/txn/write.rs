@@ -147,9 +147,7 @@ impl Txn {
         self.reads.table(table);
         let before = self.last;
         run(self).map_err(|error| {
-            if self.rollback_to(cx.txns, before).is_err() {
-                self.abandon(cx.txns);
-            }
+            let _ = self.rollback_to(cx.txns, before);
             cx.txns.explain(error, table)
         })
     }

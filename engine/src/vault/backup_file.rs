@@ -133,6 +133,7 @@ impl Contents {
 /// A backup under way, in `FILE.partial`. Dropping it removes that. Many threads may add to it.
 pub(crate) struct BackupWriter {
     path: PathBuf,
+    force: bool,
     file: Arc<dyn Backend>,
     len: AtomicU64,
 }
@@ -140,25 +141,19 @@ pub(crate) struct BackupWriter {
 impl BackupWriter {
     /// `expected` bytes are allocated at once.
     pub(crate) fn create(path: &Path, force: bool, expected: u64) -> Result<BackupWriter> {
-        if let Ok(existing) = std::fs::metadata(path) {
-            if !existing.is_file() {
-                return Err(Error::BadBackup { path: path.into(), reason: "it is not a regular file" });
-            }
-            // Not even force replaces a store that is open.
-            drop(open_target(path, Access::ReadWrite, BackendKind::Sync).map_err(Error::device)?);
-            if existing.len() > 0 && !force {
-                return Err(Error::HoldsData { found: "other data" });
-            }
-        }
+        check_destination(path, force)?;
         let file = open_target(&partial(path), Access::Create, BackendKind::Sync).map_err(Error::device)?;
         let mut first = AlignedBuf::zeroed(BLOCK);
-        if file.size() > 0 && !(file.read_at(0, &mut first).is_ok() && first.starts_with(&MAGIC)) {
+        let left_over = |(header, _): (&Header, _)| header.magic == MAGIC && (force || header.offset == 0);
+        if file.size() > 0
+            && !(file.read_at(0, &mut first).is_ok() && Header::ref_from_prefix(&first).is_ok_and(left_over))
+        {
             return Err(Error::BadBackup {
                 path: partial(path),
                 reason: "it is in the way, and holds other data",
             });
         }
-        let writer = BackupWriter { path: path.into(), file, len: (BLOCK as u64).into() };
+        let writer = BackupWriter { path: path.into(), force, file, len: (BLOCK as u64).into() };
         writer.write_header(Header::new_zeroed())?;
         writer.file.resize(expected + BLOCK as u64).map_err(Error::file("make room for", path))?;
         Ok(writer)
@@ -199,8 +194,23 @@ impl BackupWriter {
         self.file.resize(size).and_then(|()| self.file.flush()).map_err(Error::file("write", &self.path))?;
         let (crc, len) = (crc32fast::hash(&bytes).into(), (bytes.len() as u64).into());
         self.write_header(Header { crc, offset: offset.into(), len, ..Header::new_zeroed() })?;
+        check_destination(&self.path, self.force)?;
         publish(&partial(&self.path), &self.path).map(|()| size)
     }
+}
+
+fn check_destination(path: &Path, force: bool) -> Result<()> {
+    if let Ok(existing) = std::fs::metadata(path) {
+        if !existing.is_file() {
+            return Err(Error::BadBackup { path: path.into(), reason: "it is not a regular file" });
+        }
+        // Not even force replaces a store that is open.
+        drop(open_target(path, Access::ReadWrite, BackendKind::Sync).map_err(Error::device)?);
+        if existing.len() > 0 && !force {
+            return Err(Error::HoldsData { found: "other data", on_second: false });
+        }
+    }
+    Ok(())
 }
 
 impl Drop for BackupWriter {

@@ -11,6 +11,8 @@ use crate::ids::{Lsn, Span};
 use crate::page::Frame;
 use crate::{Error, Result};
 
+const FORKED: &str = "two copies of the store have gone different ways there";
+
 enum Place {
     Archive(PathBuf),
     Backup(Arc<BackupFile>, u64),
@@ -67,7 +69,19 @@ impl OldLog {
         if found.is_empty() {
             return Err(Error::BadArchive { path: dir.into(), reason: "it holds no log of this store" });
         }
-        self.pieces.extend(found.into_iter().map(|(stretch, path)| (stretch, Place::Archive(path))));
+        let found: Vec<_> =
+            found.into_iter().map(|(stretch, path)| (stretch, Place::Archive(path))).collect();
+        for (ours, backup) in &self.pieces {
+            let log = (ours.start, backup.read(self.store, ours)?);
+            for (theirs, place) in
+                found.iter().filter(|(theirs, _)| theirs.start < ours.end && ours.start < theirs.end)
+            {
+                if place.read(self.store, theirs).is_ok_and(|other| !agree(&log, &(theirs.start, other))) {
+                    return Err(place.refuse(FORKED));
+                }
+            }
+        }
+        self.pieces.extend(found);
         self.pieces.sort_by_key(|(stretch, _)| stretch.start);
         Ok(())
     }
@@ -131,7 +145,7 @@ impl OldLog {
                 .as_ref()
                 .is_ok_and(|read| !self.recent.iter().chain(&best).all(|other| agree(read, other)))
             {
-                return Err(place.refuse("two copies of the store have gone different ways there"));
+                return Err(place.refuse(FORKED));
             }
             best = best.or(read);
         }

@@ -262,6 +262,12 @@ fn two_copies_of_a_store_that_share_an_archive_are_never_mixed() {
         rig.close();
     }
     assert!(matches!(refusal(&with_archive(&dir), dir.path()), Error::BadArchive { .. }));
+
+    // A backup of one, at the very point from which the other goes on.
+    rig.options = rig.options.clone().force(true).read_only(true);
+    rig.open();
+    rig.db.backup(dir.path().join("backup")).unwrap();
+    assert!(matches!(refusal(&with_archive(&dir), dir.path()), Error::BadArchive { .. }));
 }
 
 #[test]

@@ -46,7 +46,10 @@ fn a_bad_target_is_refused_and_left_alone() {
     assert!(matches!(refused(path, || Db::open(path)), Error::Busy { .. }));
     assert!(matches!(refused(path, || options().force(true).format(path)), Error::Busy { .. }));
     drop(db);
-    assert!(matches!(refused(path, || options().format(path)), Error::HoldsData { found: "a mendb store" }));
+    assert!(matches!(
+        refused(path, || options().format(path)),
+        Error::HoldsData { found: "a mendb store", .. }
+    ));
 
     let file = std::fs::OpenOptions::new().write(true).open(path).unwrap();
     file.set_len(63 * MIB).unwrap();

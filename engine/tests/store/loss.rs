@@ -149,3 +149,18 @@ fn lost_index_pages_cost_protection_and_no_data() {
         assert_eq!(rig.last_repair().page, Some(leaf.page));
     }
 }
+
+#[test]
+fn a_read_that_was_overtaken_on_a_page_that_is_then_lost_does_not_commit() {
+    let mut rig = Rig::with_rows(9000);
+    testing::reclaim(&rig.db).unwrap();
+    let stale = rig.db.begin().unwrap();
+    stale.get(&rig.table, key(5)).and(stale.put(&rig.table, key(8000), "from a stale read")).unwrap();
+    rig.put(&key(5), b"overtaken");
+    let leaf = rig.leaf(&key(5));
+    testing::evict_all(&rig.db).unwrap();
+    [leaf.offset, leaf.backup_offset.unwrap()].into_iter().for_each(|offset| rig.spoil_page(offset));
+    let accepting = rig.db.begin().unwrap();
+    accepting.delete_range(&rig.table, ..key(100)).and(accepting.rollback()).unwrap();
+    assert!(matches!(stale.commit(), Err(Error::Lost { .. })));
+}

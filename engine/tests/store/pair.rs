@@ -176,8 +176,28 @@ fn a_stale_swapped_or_foreign_half_is_refused_and_nothing_changes() {
     put(&a, "3").unwrap();
 
     assert!(matches!(Options::new().replace(&a, &c), Err(Error::HoldsData { .. })));
+    std::fs::copy(&a, &old).unwrap();
+    put(&a, "3").and(put(&a, "3")).unwrap();
+    assert!(matches!(Options::new().force(true).replace(&old, &b), Err(Error::PairMismatch { .. })));
+    assert!(matches!(
+        Options::new().second(&b).format(dir.path().join("new")),
+        Err(Error::HoldsData { on_second: true, .. })
+    ));
     Db::open(&a).unwrap().backup(&aside).unwrap();
     Options::new().second(&d).force(true).restore(&Restore::new(&aside), &c).unwrap();
     std::fs::remove_file(&c).unwrap();
     assert_eq!(rows_of(&Db::open(&d).unwrap())[&b"k"[..]], b"3");
+}
+
+#[test]
+fn a_device_that_still_works_mends_the_survivor_before_it_is_replaced() {
+    let dir = tempfile::tempdir().unwrap();
+    let [a, b, c] = ["a", "b", "c"].map(|name| dir.path().join(name));
+    let (db, mut rows) = (Options::new().second(&b).format(&a).unwrap(), Rows::new());
+    fill(&db, &db.table("t").unwrap(), &mut rows, 0..9000, 0);
+    testing::reclaim(&db).unwrap();
+    let leaf = db.inspect_key(&db.table("t").unwrap(), key(5)).unwrap().leaf;
+    db.inject(leaf.page, mendb::fault::Fault::Garbage, 1).unwrap();
+    drop(db);
+    assert!(rows_of(&Options::new().replace(&a, &c).unwrap()) == rows);
 }

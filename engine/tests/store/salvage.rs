@@ -105,9 +105,15 @@ fn a_salvage_that_is_cut_short_never_passes_for_whole() {
         new.cut_power_after(io);
         let finished = testing::salvage_on(rig.device.clone(), new.clone(), &rig.options).is_ok();
         new.restart();
-        match testing::open_on(new, &rig.options) {
+        match testing::open_on(new.clone(), &rig.options) {
             Ok(db) => assert!(rows_of(&db, "t") == rig.rows),
-            Err(Error::Unfinished) if !finished => unfinished += 1,
+            Err(Error::Unfinished) if !finished => {
+                assert!(matches!(
+                    testing::salvage_on(new, Simulator::file(1), &rig.options),
+                    Err(Error::Unfinished)
+                ));
+                unfinished += 1;
+            }
             Err(error) => assert!(
                 !finished && matches!(error, Error::NotAStore { .. } | Error::LabelsDamaged),
                 "{error}"

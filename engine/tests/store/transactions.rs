@@ -183,3 +183,38 @@ fn a_transaction_too_large_or_too_old_for_the_log_is_rolled_back() {
     rig.assert_rows();
     assert_clean(&rig.db);
 }
+
+#[test]
+fn a_writer_whose_view_expired_can_be_undone_in_a_table_that_was_dropped() {
+    let mut rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new().log_size(4 * MIB));
+    let (doomed, late) = (rig.db.table("doomed").unwrap(), rig.db.begin().unwrap());
+    rig.db.drop_table("doomed").unwrap();
+    (0..6).for_each(|version| rig.fill(0..5000, version));
+    late.put(&doomed, "k", "v").unwrap();
+    while late.get(&rig.table, "k").is_ok() {
+        rig.fill(0..200, 7);
+    }
+    rig.settle();
+    late.rollback().unwrap();
+    (0..20).for_each(|version| rig.fill(0..5000, version));
+    rig.settle();
+    assert_eq!(mendb::testing::backlog(&rig.db).1, 0);
+    crate::rig::assert_clean(&rig.db);
+}
+
+#[test]
+fn a_rollback_to_a_savepoint_that_fails_half_way_cannot_be_committed() {
+    let mut rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new().cache_size(0));
+    rig.fill(0..100, 0);
+    let mut tx = rig.db.begin().unwrap();
+    tx.put(&rig.table, "kept", "v").unwrap();
+    let savepoint = tx.savepoint();
+    tx.put(&rig.table, "large", vec![7; 2 << 20]).and(rig.db.checkpoint()).unwrap();
+    crate::rig::extents(&rig.db, mendb::inspect::Contents::Log)
+        .into_iter()
+        .for_each(|log| rig.device.fail_reads(log.start + MIB..log.start + 2 * MIB));
+    assert!(matches!(tx.rollback_to(savepoint), Err(Error::LogDamaged { .. })));
+    rig.device.heal();
+    assert!(tx.commit().is_err());
+    rig.assert_rows();
+}

@@ -84,12 +84,12 @@ fn salvage_names_what_is_missing_and_compact_shrinks_the_file() {
     shell.ok("format s --log-size 4MiB");
     shell.write("rows.jsonl", rows(0..250_000));
     shell.ok("load s rows.jsonl");
-    shell.ok("delete-range s --from k0005000 --to k0050000");
-    (1..5).for_each(|part| {
+
+    (0..10).for_each(|part| {
         drop(shell.ok(&format!(
             "delete-range s --from k{:07} --to k{:07}",
-            part * 50_000,
-            (part + 1) * 50_000
+            5000 + part * 25_000,
+            30_000 + part * 25_000
         )))
     });
     let compacted = shell.json(0, "compact s --json");
