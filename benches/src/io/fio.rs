@@ -75,7 +75,9 @@ pub(crate) fn random_reads(path: &Path, depth: usize, time: Duration) -> Result<
         file_option(path)?,
         "--rw=randread".into(),
         "--size=256m".into(),
+        format!("--iodepth={depth}"),
         "--time_based".into(),
+        "--ramp_time=500ms".into(),
         format!("--runtime={}ms", time.as_millis().max(100)),
     ];
     run(job.into_iter().chain(tuning(BackendKind::Uring, depth)).collect())

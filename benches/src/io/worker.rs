@@ -10,6 +10,9 @@ use super::target::Target;
 use crate::timing::Times;
 use crate::zipf::{Zipf, scatter};
 
+/// The queue is filled again once this many bytes have come back.
+const REFILL: u64 = 32 << 10;
+
 #[derive(Clone, Default)]
 pub(super) struct Outcome {
     /// Of reads, and of writes.
@@ -74,6 +77,7 @@ pub(super) fn run(job: &Job, target: &Target, size: u64, seed: u64) -> Result<Ou
     let start = Instant::now() + job.ramp_time;
     let deadline = job.runtime.and_then(|runtime| start.checked_add(runtime));
     let (mut free, mut issued) = (Vec::from_iter(0..depth), vec![(start, 0); depth]);
+
     let (mut outcome, mut counted, mut unflushed) = (Outcome::default(), 0, 0);
     loop {
         let now = Instant::now();
@@ -112,8 +116,8 @@ pub(super) fn run(job: &Job, target: &Target, size: u64, seed: u64) -> Result<Ou
                 target.volume.flush()?;
                 unflushed = 0;
             }
-            // Large pages take long to verify, and the device should not wait for a whole round of that.
-            next = if job.bs > 64 << 10 { None } else { queue.poll() };
+            // The device should not wait while a whole round of pages is verified.
+            next = if free.len() as u64 * job.bs >= REFILL { None } else { queue.poll() };
         }
     }
 }

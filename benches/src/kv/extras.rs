@@ -49,26 +49,35 @@ pub(super) fn run(setup: &Setup<'_>) -> Result<Vec<Value>> {
     drop(store);
 
     let store = Mendb::open(folder.path(), live / 10)?;
-    let many = |random: &mut fastrand::Rng| {
-        let keys = setup.keys(32, random);
+    let many = |count: usize, random: &mut fastrand::Rng| {
+        let keys = setup.keys(count, random);
         let values = store.db.snapshot().get_many(&store.table, &keys)?;
         verified(
             keys.iter()
                 .zip(values)
                 .filter(|(key, value)| value.as_ref().is_some_and(|value| data::belongs(*key, value)))
                 .count() as u64,
-            32,
+            count as u64,
         )
     };
-    rate(1, setup.round, many)?;
-    let cold =
-        [("get_many of 32", rate(1, setup.round, many)?), ("32 threads", setup.gets(&store, 32, 100)?)];
+    rate(1, setup.round * 2, |random| many(128, random))?;
+    let cold = [
+        ("get_many of 32", 32, rate(1, setup.round, |random| many(32, random))?),
+        ("get_many of 128", 128, rate(1, setup.round, |random| many(128, random))?),
+        ("32 threads", 32, setup.gets(&store, 32, 100)?),
+    ];
+    let per_byte = |bytes: u64| bytes as f64 / (setup.rows * data::ROW_LEN) as f64;
+    let (compacted, time) = timed(|| store.db.compact())?;
+    rows.push(json!(["space after compact, per byte of user data", per_byte(compacted.size_after)]));
+    rows.push(json!(["time to compact, s", time.as_secs_f64()]));
     drop(store);
-    let fio = crate::io::fio_random_reads(&folder.path().join("fio"), 32, setup.round);
-    rows.push(json!(["fio's random reads at depth 32, per second", fio.as_ref().ok()]));
-    for (name, rate) in cold {
+    for (name, depth, rate) in cold {
+        let fio = crate::io::fio_random_reads(&folder.path().join("fio"), depth, setup.round);
         rows.push(json!([format!("cold gets by {name}, per second"), rate]));
-        rows.push(json!([format!("cold gets by {name}, over fio"), fio.as_ref().ok().map(|fio| rate / fio)]));
+        rows.push(json!([
+            format!("cold gets by {name}, over fio at depth {depth}"),
+            fio.as_ref().ok().map(|fio| rate / fio)
+        ]));
     }
     rows.push(json!(["leaf fill after a sorted load, %", sorted_fill(setup)?]));
     Ok(vec![table("mendb alone", &["measurement", "result"], rows)])

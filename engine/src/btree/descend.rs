@@ -168,10 +168,12 @@ impl Trees {
         }
     }
 
-    /// The first page on the way to `key` that is not in the cache.
-    pub(crate) fn first_absent(&self, tree: TreeId, key: &[u8]) -> Option<PageId> {
+    /// The first page on the way to `key` that is not in the cache, and whether others may follow it.
+    pub(crate) fn first_absent(&self, tree: TreeId, key: &[u8]) -> Option<(PageId, bool)> {
         match self.try_descend(tree, Seek::At(key), Mode::Shared, &mut |_| {}) {
-            Err(Stop::Absent(page, _)) => Some(page),
+            Err(Stop::Absent(page, from)) => {
+                Some((page, from.is_none_or(|(parent, _)| parent.node().level() > 1)))
+            }
             _ => None,
         }
     }

@@ -72,7 +72,7 @@ impl Store {
     }
 
     fn run_checkpoint(&self, work: &Work, cut: Option<Lsn>) -> Result<()> {
-        let (begin, ledger) = self.log.cut();
+        let ((begin, ledger), zones) = (self.log.cut(), self.index.usage().1);
         let backups = cut.map_or(Backups::DUE, Backups::Below);
         self.back_up(self.pool.dirty_pages(), backups)?;
         if let Some(cut) = cut {
@@ -86,7 +86,7 @@ impl Store {
             let _ = self.archive(1);
             let mut label = self.root.lock();
             if cut.is_some() {
-                self.zones_at_reclaim.store(self.index.usage().1, Ordering::Relaxed);
+                self.end_lap(zones);
             }
             let (scrub_zone, scrubbed_at) = work.scrubber.position();
             let lost = self.txns.lost.take_for_saving();

@@ -17,25 +17,46 @@ use crate::{Error, Result};
 
 /// In zones, as are the sizes below.
 pub(crate) const MIN_LOG: u32 = 4;
-const MOST_FOR_GROWTH: u32 = 768;
+
 /// Writers look at the log once in this many bytes.
-const LOOK_EVERY: u64 = 64 << 10;
+const LOOK_EVERY: u64 = 32 << 10;
 /// Unflushed log that wakes the background writer, and that a writer flushes itself.
-const WRITE_BEHIND: u64 = 512 << 10;
+const WRITE_BEHIND: u64 = 32 << 10;
 const MOST_UNFLUSHED: u64 = 8 << 20;
 
+/// How things stood at the last reclaim, or at the open.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Lap {
+    /// Those that held pages when it began.
+    pub zones: u32,
+    /// The pool's counts of backups.
+    pub backups: [u64; 2],
+    /// Whether more than a fifth of that lap's backups replaced others.
+    pub repeated: bool,
+}
+
 impl Store {
+    pub(super) fn end_lap(&self, zones: u32) {
+        let backups = self.pool.backups_taken();
+        let lap = &mut *self.last_lap.lock();
+        let [first, again] = [0, 1].map(|i| backups[i] - lap.backups[i]);
+        *lap = Lap { zones, backups, repeated: 4 * again > first };
+    }
+
     /// Each lap of the log costs a backup of every page touched, so the target scales with the store.
     pub(crate) fn log_target(&self) -> u32 {
         let scaled = || match self.volume.grows() {
             true if self.compacting.under_way.load(Relaxed) => 16,
             true => {
-                // While the data grows fast, a lap would back up pages that are about to split, and the zones
+                // While the data grows fast and all over, each lap would back up the same cached pages again. The zones
                 // that the log gives back afterwards will soon hold pages.
-                let zones = self.index.usage().1;
-                (zones / 2
-                    + (2 * zones.saturating_sub(self.zones_at_reclaim.load(Relaxed))).min(MOST_FOR_GROWTH))
-                .max(16)
+                let (zones, lap) = (self.index.usage().1, *self.last_lap.lock());
+                let most = if lap.repeated {
+                    (self.options.cache_size / ZONE_BYTES / 4 * 3).min(1024) as u32
+                } else {
+                    0
+                };
+                (zones / 2 + (2 * zones.saturating_sub(lap.zones)).min(most)).max(16)
             }
             false => (self.volume.zones() / 8).max(5),
         };
@@ -165,7 +186,7 @@ impl Store {
         if self.reclaiming.load(Relaxed) {
             // The less room is left, the longer the pause, so that reclaim ends before the log does.
             let pressure = self.log_pressure().min(0.95);
-            std::thread::sleep(Duration::from_micros(500).mul_f64(pressure / (1.0 - pressure)));
+            std::thread::sleep(Duration::from_micros(250).mul_f64(pressure / (1.0 - pressure)));
         } else if self.checkpoint_due().is_some() {
             self.due.raise();
         }

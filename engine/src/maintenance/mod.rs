@@ -21,7 +21,7 @@ mod sweep;
 mod worker;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Instant;
 
 use mendb_blockdev::Volume;
@@ -61,8 +61,7 @@ pub(crate) struct Store {
     due: Signal,
     reclaiming: AtomicBool,
     compacting: Compacting,
-    /// The zones that held pages at the last reclaim, or at the open.
-    zones_at_reclaim: AtomicU32,
+    last_lap: Mutex<log_room::Lap>,
     /// Where the log must stand before a writer looks at its size again.
     next_look: AtomicU64,
     last_growth: Mutex<Instant>,

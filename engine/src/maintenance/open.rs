@@ -6,6 +6,7 @@ use std::time::Instant;
 use mendb_blockdev::{self as blockdev, Volume};
 
 use super::format::{Targets, lasting};
+use super::log_room::Lap;
 use super::root::Root;
 use super::scrub::Scrubber;
 use super::{Store, Work};
@@ -105,7 +106,7 @@ impl Store {
         let source = Arc::downgrade(&space);
         volume.set_spare_source(Box::new(move |fits| source.upgrade()?.take_zone(fits).ok()));
         let store = Store {
-            zones_at_reclaim: index.usage().1.into(),
+            last_lap: Lap { zones: index.usage().1, ..Lap::default() }.into(),
             txns: Txns::new(Trees::new(pool.clone(), space.clone()), LostRanges::new(root.lost.clone())),
             pool,
             space,

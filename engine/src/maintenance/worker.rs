@@ -31,6 +31,7 @@ impl Store {
             self.log.flush()?;
         }
         self.log.write_ahead()?;
+        self.pool.populate_ahead();
         self.grow_log_ahead()?;
         self.mend_log()?;
         if self.pool.has_repaired() {

@@ -34,6 +34,13 @@ impl Arena {
         Ok(Arena { mapping, mapped, skip: start.addr().next_multiple_of(HUGE_PAGE) - start.addr() })
     }
 
+    /// Has the kernel provide these bytes now, which spares their first user the wait.
+    pub(super) fn populate(&self, bytes: std::ops::Range<usize>) {
+        let len = bytes.end.min(self.mapped - self.skip).saturating_sub(bytes.start);
+        // SAFETY: this advice changes no contents, and the range lies in our mapping. Old kernels refuse it.
+        unsafe { libc::madvise(self.at(bytes.start).cast(), len, libc::MADV_POPULATE_WRITE) };
+    }
+
     #[inline]
     pub(super) fn at(&self, offset: usize) -> *mut u8 {
         self.mapping.as_ptr().cast::<u8>().wrapping_add(self.skip + offset)

@@ -10,6 +10,7 @@ use crate::ids::PageId;
 /// Dirty frames that the hand may pass before pages are written behind it, and before it stops to write.
 const CROWDED: u32 = 4;
 const BLOCKED: u32 = 64;
+const POPULATED_AHEAD: usize = 8 << 20;
 
 fn is_spare(frame: &Frame) -> bool {
     // In this order: write-back sets `WRITING` before it takes the dirty mark.
@@ -81,6 +82,17 @@ impl Pool {
     pub(crate) fn prepare_frame(&self) {
         let index = self.frame().index;
         self.free.lock().push(index);
+    }
+
+    /// Keeps some memory ready for a cache that is filling.
+    pub(crate) fn populate_ahead(&self) {
+        let fresh = self.fresh.load(Relaxed);
+        let ahead = (fresh / 4).min((POPULATED_AHEAD / self.page_size) as u32);
+        let end = (fresh + ahead).min(self.frames.count());
+        let start = self.populated.swap(end, Relaxed).max(fresh);
+        if start < end {
+            self.frames.populate(start..end);
+        }
     }
 
     /// Writes the next dirty pages that the hand will meet, unless `enough` clean ones come first. False if

@@ -118,6 +118,10 @@ impl Frames {
         Ok(Frames { arena, chunks, readers: Readers::new(64), count, page_size })
     }
 
+    pub(super) fn populate(&self, frames: std::ops::Range<u32>) {
+        self.arena.populate(frames.start as usize * self.page_size..frames.end as usize * self.page_size);
+    }
+
     pub(super) fn count(&self) -> u32 {
         self.count
     }

@@ -54,6 +54,8 @@ pub(crate) struct Pool {
     table: PageTable,
     /// Frames from here on have never been used.
     fresh: AtomicU32,
+    /// And from here on they have no memory yet.
+    populated: AtomicU32,
     hand: AtomicU64,
     /// Frames that held no page when they were put here.
     free: Mutex<Vec<u32>>,
@@ -61,6 +63,7 @@ pub(crate) struct Pool {
     outbox: Mutex<Outbox>,
     /// The chain length past which a write takes a new backup.
     backup_limit: u32,
+    backups_taken: [AtomicU64; 2],
     /// Repaired pages that await their rewrite.
     repaired: Mutex<Vec<PageId>>,
     /// Pages whose next load must not use the image in their place.
@@ -81,10 +84,12 @@ impl Pool {
             frames: Frames::new(count as u32, page_size)?,
             table: PageTable::new(),
             fresh: 0.into(),
+            populated: 0.into(),
             hand: 0.into(),
             free: Mutex::default(),
             outbox: Mutex::default(),
             backup_limit,
+            backups_taken: Default::default(),
             repaired: Mutex::default(),
             distrusted: Mutex::default(),
             untidy: Mutex::default(),

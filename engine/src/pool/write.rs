@@ -1,7 +1,7 @@
 //! Writing one batch of pages, in the order of Figure 11: the log, the pages, a flush, and only then the
 //! index. Each page is copied first, so the image on its way never changes and no writer waits for it.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use mendb_blockdev::{AlignedBuf, PageWrite};
 
@@ -92,6 +92,11 @@ impl Pool {
         result.map(|()| undone)
     }
 
+    /// Backup pages since the open: a page's first, and those that replaced another.
+    pub(crate) fn backups_taken(&self) -> [u64; 2] {
+        self.backups_taken.each_ref().map(|count| count.load(Relaxed))
+    }
+
     fn take(
         &self,
         page: PageId,
@@ -116,6 +121,8 @@ impl Pool {
             || flags & BACK_UP != 0
             || old.backup == Backup::Unknown;
         let slot = due.then(|| self.index.claim_slot(page)).flatten();
+        self.backups_taken[usize::from(matches!(old.backup, Backup::Slot(_)))]
+            .fetch_add(slot.is_some().into(), Relaxed);
         if due && slot.is_none() {
             frame.set(BACK_UP);
             undone.crowded.push(page);

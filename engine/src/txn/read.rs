@@ -149,7 +149,10 @@ impl<'a> Reader<'a> {
         for _ in 0..6 {
             let mut pages = Vec::with_capacity(waiting.len());
             waiting.retain(|key| {
-                trees.first_absent(table.tree, key).inspect(|page| pages.push(*page)).is_some()
+                trees
+                    .first_absent(table.tree, key)
+                    .inspect(|(page, _)| pages.push(*page))
+                    .is_some_and(|(_, more)| more)
             });
             if pages.is_empty() {
                 break;

@@ -153,7 +153,6 @@ impl World {
     }
 
     pub(crate) fn live_until_cut(&mut self) {
-        
         let ios = [20, 150, 600, 1500][self.random.usize(..4)];
         self.device.cut_power_after(self.random.u64(..ios));
         self.live(|world, db| {
@@ -238,11 +237,12 @@ impl World {
         self.device.restart();
         self.media.iter().for_each(|media| media.partner.restart());
         // The cut takes a device with it. Which one may decide a commit in doubt, so this comes before the look.
-if let Some(media) = self.media.as_mut().filter(|media| !media.replacing && self.random.u8(..6) == 0) {
-media.lose_a_device(&mut self.device, &mut self.random);
-self.tally.replacements += 1;
-}
-self.tally.cuts += 1;
+        if let Some(media) = self.media.as_mut().filter(|media| !media.replacing && self.random.u8(..6) == 0)
+        {
+            media.lose_a_device(&mut self.device, &mut self.random);
+            self.tally.replacements += 1;
+        }
+        self.tally.cuts += 1;
         self.verify();
         cut_short
     }
