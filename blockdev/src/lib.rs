@@ -46,6 +46,7 @@ pub use label::fuzz;
 pub use seal::Fault;
 pub use volume::{
     Completion, FormatOptions, Occupancy, PageRead, PageWrite, Queue, SpareSource, Volume, VolumeStats,
+    WriteBehind,
 };
 
 /// The unit of addressing, in bytes. Pages are multiples of it.

@@ -5,6 +5,7 @@
 //! - After a flush has failed, nothing more is written.
 //! - Reads never retire a block: only the layer above can tell a failing block from a write that a power cut tore.
 
+mod behind;
 mod format;
 mod labels;
 mod open;
@@ -20,11 +21,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::{Mutex, RwLock};
 
+pub use self::behind::WriteBehind;
 pub use self::format::{FormatOptions, Occupancy};
 use self::labels::Labels;
 pub use self::queue::{Completion, Queue};
 pub use self::read::PageRead;
 pub use self::write::PageWrite;
+use crate::backend::uring::Ring;
 use crate::geometry::{Geometry, LABEL_OFFSETS};
 use crate::remap::Remap;
 use crate::{Address, BLOCK, Backend, Error, Fault, IoMode, Side};
@@ -268,6 +271,20 @@ impl Volume {
             piece += BLOCK;
         }
         each(start, piece);
+    }
+
+    /// The page's offset, unless remapping has split it.
+    #[inline]
+    fn in_one_piece(&self, at: Address, len: usize) -> Option<u64> {
+        let mut whole = None;
+        self.pieces(at, len, |offset, piece| whole = whole.or((piece == len).then_some(offset)));
+        whole
+    }
+
+    /// A ring of the caller's own, where the backend has such things.
+    fn ring(&self, depth: usize) -> Option<Ring> {
+        let file = self.backend.descriptor().filter(|_| self.io_mode().backend == "uring")?;
+        Ring::new(file, depth as u32).ok()
     }
 
     fn writable(&self) -> Result<(), Error> {

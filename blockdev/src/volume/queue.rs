@@ -50,8 +50,7 @@ impl Volume {
     pub fn queue(&self, depth: usize, page_len: usize) -> Queue<'_> {
         let mut slots: Vec<_> =
             (0..depth.clamp(1, 4096)).map(|_| (AlignedBuf::zeroed(page_len), None)).collect();
-        let file = self.backend.descriptor().filter(|_| self.io_mode().backend == "uring");
-        let ring = file.and_then(|file| Ring::new(file, slots.len() as u32).ok());
+        let ring = self.ring(slots.len());
         let memory: Vec<_> = slots
             .iter_mut()
             .map(|(buf, _)| libc::iovec { iov_base: buf.as_mut_ptr().cast(), iov_len: page_len })
@@ -92,10 +91,7 @@ impl Queue<'_> {
     fn push(&mut self, slot: usize, op: Op) {
         let page = self.page(slot);
         let (buf, len) = (page.as_mut_ptr(), page.len() as u32);
-        let mut whole = None;
-        self.volume.pieces(op.at, len as usize, |offset, piece| {
-            whole = whole.or((piece == len as usize).then_some(offset))
-        });
+        let whole = self.volume.in_one_piece(op.at, len as usize);
         let (Some(ring), Some(offset), true) =
             (&mut self.ring, whole, !op.write || self.volume.writable().is_ok())
         else {

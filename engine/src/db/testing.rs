@@ -22,7 +22,7 @@ pub fn recent_log(options: Options, bytes: u64) -> Options {
 }
 
 fn target(backend: Arc<dyn Backend>) -> Target {
-    Target { backend, path: "simulated".into() }
+    Target { backend, path: "/simulated".into() }
 }
 
 fn targets(backend: Arc<dyn Backend>, other: Option<Arc<dyn Backend>>) -> Targets {

@@ -1,9 +1,10 @@
 //! Writing both copies of the log under one flush.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use mendb_blockdev::{Address, AlignedBuf, BLOCK, PageWrite, Side};
+use mendb_blockdev::{Address, AlignedBuf, BLOCK, PageWrite, Side, Volume, WriteBehind, ZONE_BLOCKS};
 
 use super::Log;
 use super::block::Block;
@@ -12,13 +13,13 @@ use crate::layout::{BLOCK_PAYLOAD, TAIL_SLOTS};
 use crate::{Error, Result};
 
 const LONGEST_GATHER: Duration = Duration::from_micros(500);
-/// Blocks in one submission, for each copy.
-const BATCH: u64 = 256;
 
 pub(super) struct Writer {
-    copies: [AlignedBuf; 2],
+    behind: WriteBehind,
+    /// Both copies of the last block.
+    tail: AlignedBuf,
     tail_slot: u64,
-    /// The blocks before this one have been written to their places.
+    /// The blocks before this one have been sent to their places.
     written: u64,
     /// The waiters that had arrived when the last flush began, and how many the next one can expect.
     arrived: u64,
@@ -27,9 +28,10 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn new() -> Writer {
+    pub(super) fn new(volume: Arc<Volume>) -> Writer {
         Writer {
-            copies: Side::BOTH.map(|_| AlignedBuf::zeroed(BLOCK)),
+            behind: WriteBehind::new(volume),
+            tail: AlignedBuf::zeroed(2 * BLOCK),
             tail_slot: TAIL_SLOTS.start,
             written: 0,
             arrived: 0,
@@ -52,12 +54,16 @@ impl Log {
         self.flush_to(self.end())
     }
 
-    /// Writes the full blocks without a flush, which leaves a large commit less to do.
-    pub(crate) fn write_ahead(&self) -> Result<()> {
-        let Some(writer) = &mut self.writer.try_lock() else { return Ok(()) };
+    /// Sends the full blocks on their way, which leaves a large commit less to do. False, with nothing done, if that
+    /// would mean waiting for the device and the caller is not `patient`.
+    pub(crate) fn write_ahead(&self, patient: bool) -> Result<bool> {
+        let Some(writer) = &mut self.writer.try_lock() else { return Ok(true) };
         self.writable()?;
-        let end = self.end();
-        self.write_up_to(writer, end.block(), end).inspect_err(|error| self.halt(error))
+        let now = patient || writer.behind.is_asynchronous();
+        if now {
+            self.start_full_blocks(writer, self.end()).inspect_err(|error| self.halt(error))?;
+        }
+        Ok(now)
     }
 
     pub(crate) fn since_flush(&self) -> Duration {
@@ -79,61 +85,51 @@ impl Log {
             tail.buffer.trim(self.durable());
             tail.halted.clone().map_or(Ok(tail.buffer.end()), Err)?
         };
-        writer.tail_slot =
-            if writer.tail_slot + 1 == TAIL_SLOTS.end { TAIL_SLOTS.start } else { writer.tail_slot + 1 };
-        // The last block goes to a tail slot even when it is empty: it tells restart how far the log got.
-        self.write_up_to(writer, end.block() + 1, end)?;
-        self.volume.flush().map_err(Error::device)?;
+        self.start_full_blocks(writer, end)?;
+        self.write_tail(writer, end)?;
+        writer.behind.finish().and_then(|()| self.volume.flush()).map_err(Error::device)?;
         writer.company = self.arrivals.load(Relaxed) - served_before;
         writer.last_flush = (Instant::now(), began.elapsed());
         Ok(end)
     }
 
-    fn write_up_to(&self, writer: &mut Writer, limit: u64, end: Lsn) -> Result<()> {
-        let durable = self.durable();
-        for first in (writer.written.max(durable.block())..limit).step_by(BATCH as usize) {
-            self.write_blocks(writer, first..(first + BATCH).min(limit), durable, end)?;
+    /// Starts to write the blocks that are full, up to `end`.
+    fn start_full_blocks(&self, writer: &mut Writer, end: Lsn) -> Result<()> {
+        let mut first = writer.written.max(self.durable().block());
+        while first < end.block() {
+            let blocks = first..end.block().min((first / ZONE_BLOCKS + 1) * ZONE_BLOCKS);
+            let mut run = AlignedBuf::zeroed((blocks.end - first) as usize * BLOCK);
+            blocks
+                .clone()
+                .zip(run.chunks_mut(BLOCK))
+                .for_each(|(number, bytes)| self.fill(number, end, bytes));
+            let [a, b] = Side::BOTH.map(|side| {
+                self.segments.read().address(first, side).expect("appended records have a segment")
+            });
+            writer.behind.start([(a, run.clone()), (b, run)]).map_err(Error::device)?;
+            first = blocks.end;
         }
         writer.written = end.block();
         Ok(())
     }
 
-    fn write_blocks(
-        &self,
-        writer: &mut Writer,
-        blocks: std::ops::Range<u64>,
-        durable: Lsn,
-        end: Lsn,
-    ) -> Result<()> {
-        let len = (blocks.end - blocks.start) as usize * BLOCK;
-        if writer.copies[0].len() < len {
-            writer.copies = Side::BOTH.map(|_| AlignedBuf::zeroed(len.next_power_of_two()));
-        }
-        let [a, b] = &mut writer.copies;
-        let segments = self.segments.read();
-        for (number, bytes) in blocks.clone().zip(a.chunks_mut(BLOCK)) {
-            let from = Lsn::of_block(number);
-            let used = end.since(from).min(BLOCK_PAYLOAD) as usize;
-            let payload = Block::start(bytes, number, segments.epoch_of(number), durable, used);
-            assert!(
-                self.tail.lock().buffer.copy(from, payload),
-                "the log stays in memory until it is durable"
-            );
-        }
-        b[..len].copy_from_slice(&a[..len]);
+    /// The last block goes to a tail slot even when it is empty: it tells restart how far the log got.
+    fn write_tail(&self, writer: &mut Writer, end: Lsn) -> Result<()> {
+        writer.tail_slot =
+            if writer.tail_slot + 1 == TAIL_SLOTS.end { TAIL_SLOTS.start } else { writer.tail_slot + 1 };
+        let (a, b) = writer.tail.split_at_mut(BLOCK);
+        self.fill(end.block(), end, a);
+        b.copy_from_slice(a);
+        let place = |side| Address { side, block: writer.tail_slot };
+        self.volume
+            .write(&mut [PageWrite::new(place(Side::A), a), PageWrite::new(place(Side::B), b)])
+            .map_err(Error::device)
+    }
 
-        let mut writes = Vec::with_capacity(2 * len / BLOCK);
-        for (side, copy) in Side::BOTH.into_iter().zip([a, b]) {
-            for (number, bytes) in blocks.clone().zip(copy.chunks_mut(BLOCK)) {
-                let at = if number == end.block() {
-                    Address { side, block: writer.tail_slot }
-                } else {
-                    segments.address(number, side).expect("appended records have a segment")
-                };
-                writes.push(PageWrite::new(at, bytes));
-            }
-        }
-        drop(segments);
-        self.volume.write(&mut writes).map_err(Error::device)
+    fn fill(&self, number: u64, end: Lsn, bytes: &mut [u8]) {
+        let (from, epoch) = (Lsn::of_block(number), self.segments.read().epoch_of(number));
+        let payload =
+            Block::start(bytes, number, epoch, self.durable(), end.since(from).min(BLOCK_PAYLOAD) as usize);
+        assert!(self.tail.lock().buffer.copy(from, payload), "the log stays in memory until it is durable");
     }
 }

@@ -83,13 +83,14 @@ impl Log {
         buffer.truncate(end);
         let tail = Tail { buffer, ledger, scratch, limit: mark.segments.limit(), reserve: 0, halted: None };
         let log = Log {
+            writer: Writer::new(volume.clone()).into(),
             volume,
             end: end.0.into(),
             slack: tail.slack().into(),
             tail: tail.into(),
             group: GroupCommit::new(end.0),
             arrivals: 0.into(),
-            writer: Writer::new().into(),
+
             segments: mark.segments.clone().into(),
             suspects: suspects.into(),
         };

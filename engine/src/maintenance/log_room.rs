@@ -21,7 +21,7 @@ pub(crate) const MIN_LOG: u32 = 4;
 /// Writers look at the log once in this many bytes.
 const LOOK_EVERY: u64 = 32 << 10;
 /// Unflushed log that wakes the background writer, and that a writer flushes itself.
-const WRITE_BEHIND: u64 = 32 << 10;
+const WRITE_BEHIND: u64 = 2 << 20;
 const MOST_UNFLUSHED: u64 = 8 << 20;
 
 /// How things stood at the last reclaim, or at the open.
@@ -177,10 +177,11 @@ impl Store {
         if unflushed > MOST_UNFLUSHED {
             self.log.flush()?;
         }
+        let sent = unflushed < LOOK_EVERY || self.log.write_ahead(!self.options.background)?;
         if !self.options.background {
-            return self.log.write_ahead();
+            return Ok(());
         }
-        if unflushed > WRITE_BEHIND || self.log_is_short() {
+        if !sent || unflushed > WRITE_BEHIND || self.log_is_short() {
             self.pool.work.raise();
         }
         if self.reclaiming.load(Relaxed) {

@@ -30,7 +30,7 @@ impl Store {
         if !self.options.background || unflushed > FLUSH_BEHIND || self.log.since_flush() >= TICK / 2 {
             self.log.flush()?;
         }
-        self.log.write_ahead()?;
+        self.log.write_ahead(true)?;
         self.pool.populate_ahead();
         self.grow_log_ahead()?;
         self.mend_log()?;

@@ -209,7 +209,9 @@ impl World {
     /// Opens the store, works, cuts the power if it is still on, and verifies. True if the work was cut short.
     fn live(&mut self, work: impl FnOnce(&mut World, Db) -> mendb::Result<()>) -> bool {
         let opened = self.open();
-        self.tally.cuts_in_restart += u64::from(self.device.is_off());
+        // Until an open has ended, a commit that was in doubt may be on one device only.
+let mirrored = !self.device.is_off();
+self.tally.cuts_in_restart += u64::from(!mirrored);
         let result = opened.and_then(|db| {
             let (pages, losers) = testing::backlog(&db);
             self.tally.redone += pages as u64;
@@ -237,7 +239,7 @@ impl World {
         self.device.restart();
         self.media.iter().for_each(|media| media.partner.restart());
         // The cut takes a device with it. Which one may decide a commit in doubt, so this comes before the look.
-        if let Some(media) = self.media.as_mut().filter(|media| !media.replacing && self.random.u8(..6) == 0)
+        if let Some(media) = self.media.as_mut().filter(|media| mirrored && !media.replacing && self.random.u8(..6) == 0)
         {
             media.lose_a_device(&mut self.device, &mut self.random);
             self.tally.replacements += 1;

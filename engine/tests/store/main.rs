@@ -6,6 +6,7 @@ mod compact;
 mod concurrency;
 mod damage;
 mod decoders;
+mod frozen;
 mod history;
 mod kernel;
 mod limits;

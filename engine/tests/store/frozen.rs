@@ -1,0 +1,189 @@
+//! Format version 1 is frozen. The files in `tests/fixtures/v1` never change, and every release must read them.
+//!
+//! `MENDB_WRITE_FIXTURES` names a new folder for the files of today's format, which is how a later version gets its
+//! own.
+
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+
+use flate2::Compression;
+use flate2::read::GzDecoder;
+use flate2::write::GzEncoder;
+use mendb::fault::Fault;
+use mendb::{Db, Error, Options, Restore, testing};
+use mendb_blockdev::Backend;
+use mendb_blockdev::sim::Simulator;
+
+use crate::rig::{MIB, Rig, Rows, assert_clean, key, read_all};
+
+/// The rows after `round`, from nothing but arithmetic.
+fn rows(round: u32) -> Rows {
+    let len = |i: u32| if i == 7 { 20_000 } else { i as usize % 150 };
+    let row = |i: u32| {
+        (key(i), format!("{i}/{}.", round.min(i % 3)).into_bytes().into_iter().cycle().take(len(i)).collect())
+    };
+    (0..1500).filter(|i| round == 0 || !(400..700).contains(i)).map(row).collect()
+}
+
+fn write_round(db: &Db, round: u32) {
+    let (table, rows) = (db.table("t").unwrap(), rows(round));
+    let changed = Vec::from_iter(
+        rows.iter().filter(|(key, value)| db.snapshot().get(&table, key).unwrap().as_ref() != Some(value)),
+    );
+    db.write(|tx| {
+        tx.delete_range(&table, key(400)..key(700))?;
+        changed.iter().try_for_each(|(key, value)| tx.put(&table, key, value))
+    })
+    .unwrap();
+}
+
+/// Has some pages backed up in slots, and others in the log.
+fn live_in(db: &Db) {
+    write_round(db, 0);
+    let filler = db.table("dropped").unwrap();
+    db.write(|tx| (0..1200).try_for_each(|_| tx.put(&filler, "k", [0; 500]))).unwrap();
+    db.drop_table("dropped").and(testing::reclaim(db)).unwrap();
+    write_round(db, 1);
+}
+
+fn write_fixtures(dir: &Path) {
+    std::fs::create_dir(dir).unwrap();
+    let save = |name: &str, bytes: &[u8]| {
+        let mut file = GzEncoder::new(
+            std::fs::File::create(dir.join(format!("{name}.gz"))).unwrap(),
+            Compression::default(),
+        );
+        file.write_all(bytes).and_then(|()| file.try_finish()).unwrap();
+    };
+    let image = |name: &str, device: &Simulator| save(name, &device.peek(0, device.size() as usize));
+
+    let rig = Rig::on(Simulator::file(1), Options::new().page_size(16 << 10));
+    live_in(&rig.db);
+    write_round(&rig.db, 2);
+    rig.close();
+    image("clean", &rig.device);
+
+    let rig = Rig::new();
+    live_in(&rig.db);
+    rig.db.compact().unwrap();
+    write_round(&rig.db, 2);
+    let loser = rig.db.begin().unwrap();
+    loser.delete_range(&rig.table, ..key(50)).and(rig.db.sync()).unwrap();
+    rig.cut_power();
+    image("crashed", &rig.device);
+
+    let rig = Rig::new();
+    live_in(&rig.db);
+    let leaf = rig.leaf(&key(1001));
+    rig.device.fail_writes(leaf.offset..leaf.offset + 3 * 4096);
+    write_round(&rig.db, 2);
+    rig.close();
+    image("retired", &rig.device);
+
+    let (devices, options) = ([1, 2].map(Simulator::file), testing::seeded(Options::new(), 7));
+    let db = testing::format_pair_on(devices[0].clone(), devices[1].clone(), &options).unwrap();
+    live_in(&db);
+    write_round(&db, 2);
+    db.close().unwrap();
+    ["first", "second"].into_iter().zip(&devices).for_each(|(name, device)| image(name, device));
+
+    let vault = tempfile::tempdir().unwrap();
+    let rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new().archive(vault.path()));
+    write_round(&rig.db, 0);
+    write_round(&rig.db, 1);
+    rig.db.backup(vault.path().join("backup")).unwrap();
+    write_round(&rig.db, 2);
+    rig.close();
+    for file in vault.path().read_dir().unwrap().map(Result::unwrap) {
+        save(file.file_name().to_str().unwrap(), &std::fs::read(file.path()).unwrap());
+    }
+}
+
+/// Compares all rows, before and after every page has been spoiled.
+fn compare_and_repair(db: Db, expected: &Rows) {
+    let (table, before) = (db.table("t").unwrap(), db.health().repairs.total);
+    assert!(read_all(&db, &table).unwrap() == *expected && db.table_names().unwrap() == ["t"]);
+    assert_clean(&db);
+    let pages = db.inspect_pages().unwrap();
+    pages.iter().for_each(|page| assert!(db.inject(*page, Fault::Garbage, *page).unwrap().is_some()));
+    assert!(read_all(&db, &table).unwrap() == *expected);
+    db.scrub().unwrap();
+    assert_eq!(db.health().repairs.total - before, pages.len() as u64);
+    db.write(|tx| tx.put(&table, "new", "row")).unwrap();
+    assert_clean(&db);
+}
+
+fn unpack(fixtures: &Path) -> tempfile::TempDir {
+    let dir = tempfile::tempdir().unwrap();
+    for file in fixtures.read_dir().unwrap().map(|file| file.unwrap().path()) {
+        let mut bytes = Vec::new();
+        GzDecoder::new(std::fs::File::open(&file).unwrap()).read_to_end(&mut bytes).unwrap();
+        std::fs::write(dir.path().join(file.file_stem().unwrap()), bytes).unwrap();
+    }
+    dir
+}
+
+fn read_fixtures(fixtures: &Path) {
+    let (dir, options) = (unpack(fixtures), testing::seeded(Options::new(), 1));
+    let path = |name: &str| dir.path().join(name);
+    for name in ["clean", "crashed", "retired", "first", "second"] {
+        let db = options.clone().read_only(true).open(path(name)).unwrap();
+        assert!(read_all(&db, &db.table("t").unwrap()).unwrap() == rows(2), "{name}");
+        assert_eq!(
+            (db.health().retired_blocks > 0, testing::backlog(&db).1),
+            (name == "retired", usize::from(name == "crashed"))
+        );
+    }
+    for name in ["clean", "crashed", "retired"] {
+        compare_and_repair(options.open(path(name)).unwrap(), &rows(2));
+    }
+    compare_and_repair(options.clone().second(path("second")).open(path("first")).unwrap(), &rows(2));
+    for (round, from) in
+        [(1, Restore::new(path("backup"))), (2, Restore::new(path("backup")).archive(dir.path()))]
+    {
+        options.clone().force(true).restore(&from, path("restored")).unwrap();
+        compare_and_repair(options.open(path("restored")).unwrap(), &rows(round));
+    }
+}
+
+fn version_1() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1")
+}
+
+#[test]
+fn the_files_of_version_1_open_compare_and_repair() {
+    read_fixtures(&version_1());
+}
+
+#[test]
+fn the_same_files_in_todays_format_do_too() {
+    let scratch = tempfile::tempdir().unwrap();
+    let dir = std::env::var_os("MENDB_WRITE_FIXTURES").map_or(scratch.path().join("fixtures"), PathBuf::from);
+    write_fixtures(&dir);
+    read_fixtures(&dir);
+}
+
+#[test]
+fn an_unknown_version_or_feature_flag_is_refused_by_name() {
+    let dir = unpack(&version_1());
+    let (path, clean) = (dir.path().join("later"), std::fs::read(dir.path().join("clean")).unwrap());
+    let refusal = |at: usize, byte: u8| {
+        let mut bytes = clean.clone();
+        for label in bytes.chunks_mut(20 << 20) {
+            label[at] = byte;
+            let crc =
+                crc32fast::hash(&label[16..u32::from_le_bytes(label[24..28].try_into().unwrap()) as usize]);
+            label[12..16].copy_from_slice(&crc.to_le_bytes());
+        }
+        std::fs::write(&path, &bytes).unwrap();
+        let error = Db::open(&path).unwrap_err();
+        assert!(std::fs::read(&path).unwrap() == bytes);
+        error
+    };
+    assert!(
+        matches!(refusal(8, 2), error @ Error::NewerFormat { version: 2 } if error.to_string().contains("version 2"))
+    );
+    assert!(
+        matches!(refusal(16, 4), error @ Error::UnknownFeatures { flags: 4 } if error.to_string().contains("0x4"))
+    );
+}
