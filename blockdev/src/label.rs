@@ -227,7 +227,7 @@ pub mod fuzz {
         let Some((geometry, mut remap)) = label.load() else { return };
         let known = label.remap.runs.iter().map(|run| Address::from_key(run[0]));
         for at in known.chain([Address { side: Side::A, block: 300 }]).take(64) {
-            remap.retire(&geometry, at, true);
+            remap.retire(&geometry, at, crate::remap::ClearOf::SideAndFault);
             assert!(remap.place(&geometry, at).is_some_and(|block| geometry.holds(block, block + 1)));
         }
         assert!(

@@ -1,7 +1,7 @@
 //! The bad-block remap table, and the spares.
 //!
 //! Invariant: a spare lies at least a window from every block of its zone's other side, remapped or not,
-//! and on the device of the block that it stands in for.
+//! or in a mirrored zone from its twin at least. It lies on the device of the block that it stands in for.
 //! Device blocks are plain numbers here, and logical blocks are [`Address::key`]s.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -36,6 +36,16 @@ pub(crate) enum Sentence {
     /// It has failed twice: move it if a spare is at hand.
     MoveIfEasy,
     Move,
+}
+
+/// What a spare must lie a window away from, best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ClearOf {
+    /// The zone's other side, and the window that may have gone bad around the block.
+    SideAndFault,
+    Side,
+    /// Only the same block of the other side. Several bad windows may leave a small device no better place.
+    Twin,
 }
 
 #[derive(Default)]
@@ -190,30 +200,29 @@ impl Remap {
         Some(sentence)
     }
 
-    /// A test of whether a half may stand in for `at`. With `far`, it must also be clear of the window that
-    /// may have gone bad around the block.
+    /// A test of whether a half may stand in for `at`.
     pub(crate) fn suitable(
         &self,
         geometry: &Geometry,
         at: Address,
-        far: bool,
+        clear: ClearOf,
     ) -> impl Fn(u64) -> bool + use<> {
         let other = Address::half(at.zone(), at.side.other());
         let moved = self.runs.range(other.key()..other.key() + ZONE_BLOCKS).map(|(_, (_, block))| *block);
-        let mut avoid: Vec<u64> = moved
-            .chain(geometry.place(other))
-            .chain(self.place(geometry, at).filter(|_| far))
-            .map(half_of)
-            .collect();
-        avoid.dedup();
+        let mut avoid: Vec<u64> = match clear {
+            ClearOf::Twin => Vec::from_iter(self.place(geometry, Address { side: other.side, ..at })),
+            _ => moved.chain(geometry.place(other)).collect(),
+        };
+        avoid.extend(self.place(geometry, at).filter(|_| clear == ClearOf::SideAndFault));
+        avoid.dedup_by_key(|block| half_of(*block));
         let device = geometry.place(at).map(device_of);
         move |half| device == Some(device_of(half)) && avoid.iter().all(|block| are_apart(half, *block))
     }
 
     /// Moves `at` to a spare. False if none suits.
-    pub(crate) fn retire(&mut self, geometry: &Geometry, at: Address, far: bool) -> bool {
+    pub(crate) fn retire(&mut self, geometry: &Geometry, at: Address, clear: ClearOf) -> bool {
         let Some(old) = self.place(geometry, at).filter(|_| self.has_room()) else { return false };
-        let (key, suitable) = (at.key(), self.suitable(geometry, at, far));
+        let (key, suitable) = (at.key(), self.suitable(geometry, at, clear));
         let usable =
             |half: u64, spares: &SpareHalf| half != half_of(old) && spares.free() > 0 && suitable(half);
         // Going on from the block before keeps the table short.

@@ -165,9 +165,9 @@ fn a_bad_window_moves_to_given_zones_in_runs_and_keeps_its_distance() {
     assert!(volume.stats().out_of_spares);
 
     let next = AtomicU32::new(64);
-    volume.set_spare_source(Box::new(move |fits| {
+    volume.set_spare_source(move |fits: &dyn Fn(u32) -> bool| {
         std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).find(|zone| fits(*zone))
-    }));
+    });
     (0..4096).step_by(16).for_each(|block| write(&volume, a(block), 16, 7).unwrap());
     let (volume, _) = Volume::open(device.clone()).unwrap();
     for block in (0..4096).step_by(16) {

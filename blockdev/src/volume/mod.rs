@@ -32,9 +32,22 @@ use crate::geometry::{Geometry, LABEL_OFFSETS};
 use crate::remap::Remap;
 use crate::{Address, BLOCK, Backend, Error, Fault, IoMode, Side};
 
-/// Gives the volume a whole unused zone that passes the test, to use as spares for good. It is called inside a
-/// write, with no lock of the volume held.
-pub type SpareSource = Box<dyn Fn(&dyn Fn(u32) -> bool) -> Option<u32> + Send + Sync>;
+/// The layer above's help with bad blocks. It is called inside a write, with no lock of the volume held.
+pub trait SpareSource: Send + Sync {
+    /// Gives the volume a whole unused zone that `fits`, to use as spares for good.
+    fn take_zone(&self, fits: &dyn Fn(u32) -> bool) -> Option<u32>;
+
+    /// Whether each block of the zone is the other copy of the same block on the other side, and of no other.
+    fn is_mirrored(&self, _zone: u32) -> bool {
+        false
+    }
+}
+
+impl<F: Fn(&dyn Fn(u32) -> bool) -> Option<u32> + Send + Sync> SpareSource for F {
+    fn take_zone(&self, fits: &dyn Fn(u32) -> bool) -> Option<u32> {
+        self(fits)
+    }
+}
 
 /// Zones of checksummed pages, with labels and a remap table. Any number of threads may use it at once, on
 /// different pages.
@@ -60,7 +73,7 @@ pub struct Volume {
     flushing: RwLock<()>,
     flush_failed: AtomicBool,
     out_of_spares: AtomicBool,
-    spare_source: Mutex<Option<Arc<SpareSource>>>,
+    spare_source: Mutex<Option<Arc<dyn SpareSource>>>,
     counters: Counters,
 }
 
@@ -206,8 +219,8 @@ impl Volume {
     }
 
     /// Sets where further spares come from.
-    pub fn set_spare_source(&self, source: SpareSource) {
-        *self.spare_source.lock() = Some(source.into());
+    pub fn set_spare_source(&self, source: impl SpareSource + 'static) {
+        *self.spare_source.lock() = Some(Arc::new(source));
     }
 
     /// Confirms that the page of `len` bytes at `at` has really failed. A block that gave an error, or that

@@ -4,11 +4,12 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::Volume;
 use crate::error::is_media_error;
-use crate::remap::{Remap, Sentence};
+use crate::remap::{ClearOf, Sentence};
 use crate::{Address, AlignedBuf, BLOCK, Error, ReadOp, Side, WriteOp, ZONE_BYTES, seal};
 
 /// Spares that one block may wear out in a row. A bad window holds fewer spare halves than this.
 const MOST_MOVES: usize = 40;
+const SAFE: [ClearOf; 2] = [ClearOf::SideAndFault, ClearOf::Side];
 
 /// One page to write.
 #[derive(Debug)]
@@ -150,40 +151,50 @@ impl Volume {
             // Without a spare the block stays, and may yet take the write.
             match self.change_remap(|remap| remap.take_sentence(at)) {
                 Some(Sentence::Move) => drop(self.retire(at)),
-                Some(Sentence::MoveIfEasy) => drop(self.retire_to_spare_at_hand(at)),
+                Some(Sentence::MoveIfEasy) => drop(self.retire_to_spare_at_hand(at, &SAFE)),
                 Some(Sentence::Rewrite) | None => {}
             }
         }
     }
 
-    fn retire_to_spare_at_hand(&self, at: Address) -> bool {
+    fn retire_to_spare_at_hand(&self, at: Address, choices: &[ClearOf]) -> bool {
         self.change_remap(|remap| {
-            let moved = remap.retire(&self.geometry, at, true) || remap.retire(&self.geometry, at, false);
+            let moved = choices.iter().any(|clear| remap.retire(&self.geometry, at, *clear));
             self.changes.fetch_add(moved.into(), Release);
             moved
         })
     }
 
-    fn retire(&self, at: Address) -> Result<(), Error> {
-        let offset = self.offset_of(at);
-        while !self.retire_to_spare_at_hand(at) {
+    fn retire_to_any_spare(&self, at: Address, choices: &[ClearOf]) -> bool {
+        while !self.retire_to_spare_at_hand(at, choices) {
             let source = self.spare_source.lock().clone().filter(|_| self.remap.read().has_room());
-            let ask = |far| {
-                let suitable = self.remap.read().suitable(&self.geometry, at, far);
-                source.as_ref()?(&|zone| {
+            let ask = |clear: &ClearOf| {
+                let suitable = self.remap.read().suitable(&self.geometry, at, *clear);
+                let halves = |zone| {
                     Side::BOTH
                         .into_iter()
-                        .filter_map(|side| self.geometry.place(Address::half(zone, side)))
-                        .any(&suitable)
-                })
+                        .filter_map(move |side| self.geometry.place(Address::half(zone, side)))
+                };
+                source.as_ref()?.take_zone(&|zone| halves(zone).any(&suitable))
             };
-            let add = |remap: &mut Remap, zone| remap.add_spares(&self.geometry, zone);
-            if !ask(true)
-                .or_else(|| ask(false))
-                .is_some_and(|zone| self.change_remap(|remap| add(remap, zone)))
+            if !choices
+                .iter()
+                .find_map(ask)
+                .is_some_and(|zone| self.change_remap(|remap| remap.add_spares(&self.geometry, zone)))
             {
-                return Err(self.no_spares(at));
+                return false;
             }
+        }
+        true
+    }
+
+    fn retire(&self, at: Address) -> Result<(), Error> {
+        let (offset, source) = (self.offset_of(at), self.spare_source.lock().clone());
+        let mirrored = || source.is_some_and(|source| source.is_mirrored(at.zone()));
+        if !(self.retire_to_any_spare(at, &SAFE)
+            || (mirrored() && self.retire_to_any_spare(at, &[ClearOf::Twin])))
+        {
+            return Err(self.no_spares(at));
         }
         tracing::debug!(offset, "retired a block");
         self.out_of_spares.store(false, Relaxed);

@@ -18,7 +18,7 @@ use crate::log::Log;
 use crate::options::Options;
 use crate::pool::Pool;
 use crate::recovery::{Analysis, Blank, Index, Mended, Repairs};
-use crate::space::Space;
+use crate::space::{Space, Spares};
 use crate::txn::{LostRanges, Txns};
 use crate::{Error, Result};
 
@@ -103,8 +103,7 @@ impl Store {
             root.log.segments.zones().iter().copied().chain(volume.spare_zones()).chain([STAGING_ZONE]),
         ));
         let pool = Arc::new(Pool::new(index.clone(), options.cache_size, options.backup_limit)?);
-        let source = Arc::downgrade(&space);
-        volume.set_spare_source(Box::new(move |fits| source.upgrade()?.take_zone(fits).ok()));
+        volume.set_spare_source(Spares(Arc::downgrade(&space)));
         let store = Store {
             last_lap: Lap { zones: index.usage().1, ..Lap::default() }.into(),
             txns: Txns::new(Trees::new(pool.clone(), space.clone()), LostRanges::new(root.lost.clone())),

@@ -153,8 +153,9 @@ impl Plan {
             .collect();
         let spares = Mutex::new(free.split_off(free.len().min(log_zones as usize)));
         let NewVolume { volume, layout, log_size, media } = new;
-        volume
-            .set_spare_source(Box::new(move |fits| spares.lock().extract_if(.., |zone| fits(*zone)).next()));
+        volume.set_spare_source(move |fits: &dyn Fn(u32) -> bool| {
+            spares.lock().extract_if(.., |zone| fits(*zone)).next()
+        });
 
         let placed = Placed { volume: &volume, layout, entries: Mutex::new(BTreeMap::new()) };
         self.each_batch(options, |pages, images| placed.write(pages, images))?;

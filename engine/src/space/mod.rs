@@ -9,12 +9,14 @@
 //! - The lock is never held across a write of a page, since a failed write may come here for spares.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+
+use mendb_blockdev::SpareSource;
 
 use parking_lot::Mutex;
 
 use crate::ids::PageId;
-use crate::layout::FAN_OUT;
+use crate::layout::{FAN_OUT, is_index_zone};
 use crate::page::Backup;
 use crate::recovery::{Index, Sought};
 use crate::{Error, Result};
@@ -49,6 +51,19 @@ struct State {
     searched: [u32; 2],
     /// While the file is about to shrink: no zone from here on is handed out, unless there is no other.
     ceiling: Option<u32>,
+}
+
+/// Free zones, as the block layer gets them.
+pub(crate) struct Spares(pub Weak<Space>);
+
+impl SpareSource for Spares {
+    fn take_zone(&self, fits: &dyn Fn(u32) -> bool) -> Option<u32> {
+        self.0.upgrade()?.take_zone(fits).ok()
+    }
+
+    fn is_mirrored(&self, zone: u32) -> bool {
+        is_index_zone(zone) || self.0.upgrade().is_some_and(|space| space.is_foreign(zone))
+    }
 }
 
 /// A free page, kept from others until this is dropped.

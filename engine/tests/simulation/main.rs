@@ -55,7 +55,8 @@ fn power_cuts_lose_no_commit_and_show_no_part_of_one() {
 #[ignore = "takes several minutes: cargo test --release -p mendb --test simulation -- --ignored --nocapture"]
 fn a_long_run_of_power_cuts() {
     let cuts = setting("MENDB_SIM_CUTS", 100_000);
-    assert!(run(cuts).cuts >= cuts);
+    let tally = run(cuts);
+    assert!(tally.cuts >= cuts && tally.cornered <= cuts / 1000);
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use mendb::fault::Fault;
 use mendb::inspect::Contents;
 use mendb::{Db, Options, Structure, testing};
+use mendb_blockdev::Backend;
 use mendb_blockdev::sim::Simulator;
 
 use crate::media::{Media, salvaged};
@@ -38,6 +39,8 @@ pub(crate) struct Tally {
     pub retired: u64,
     /// Of the log.
     pub laps: u64,
+    /// Lives in which writes stopped for want of a place to move a block to.
+    pub cornered: u64,
     pub restores: u64,
     pub salvages: u64,
     pub replacements: u64,
@@ -60,6 +63,7 @@ impl std::ops::AddAssign for Tally {
             repairs,
             retired,
             laps,
+            cornered,
             restores,
             salvages,
             replacements,
@@ -79,6 +83,8 @@ pub(crate) struct World {
     random: fastrand::Rng,
     /// Where damage may fall until the next whole scrub.
     window: Option<Range<u64>>,
+    /// The windows so far.
+    windows: u32,
     pub tally: Tally,
 }
 
@@ -123,6 +129,7 @@ impl World {
             model: Model::default(),
             random,
             window: None,
+            windows: 0,
             tally: Tally::default(),
         }
     }
@@ -210,8 +217,8 @@ impl World {
     fn live(&mut self, work: impl FnOnce(&mut World, Db) -> mendb::Result<()>) -> bool {
         let opened = self.open();
         // Until an open has ended, a commit that was in doubt may be on one device only.
-let mirrored = !self.device.is_off();
-self.tally.cuts_in_restart += u64::from(!mirrored);
+        let mirrored = !self.device.is_off();
+        self.tally.cuts_in_restart += u64::from(!mirrored);
         let result = opened.and_then(|db| {
             let (pages, losers) = testing::backlog(&db);
             self.tally.redone += pages as u64;
@@ -223,7 +230,7 @@ self.tally.cuts_in_restart += u64::from(!mirrored);
         let cut_short = self.device.is_off();
         if let Err(error) = result {
             assert!(
-                cut_short || matches!(error, mendb::Error::ReadOnly),
+                cut_short || matches!(error, mendb::Error::ReadOnly) || self.is_cornered(&error),
                 "failed with the power on: {error}"
             );
         }
@@ -239,7 +246,8 @@ self.tally.cuts_in_restart += u64::from(!mirrored);
         self.device.restart();
         self.media.iter().for_each(|media| media.partner.restart());
         // The cut takes a device with it. Which one may decide a commit in doubt, so this comes before the look.
-        if let Some(media) = self.media.as_mut().filter(|media| mirrored && !media.replacing && self.random.u8(..6) == 0)
+        if let Some(media) =
+            self.media.as_mut().filter(|media| mirrored && !media.replacing && self.random.u8(..6) == 0)
         {
             media.lose_a_device(&mut self.device, &mut self.random);
             self.tally.replacements += 1;
@@ -247,6 +255,16 @@ self.tally.cuts_in_restart += u64::from(!mirrored);
         self.tally.cuts += 1;
         self.verify();
         cut_short
+    }
+
+    /// On the smallest device, the blocks that earlier windows moved may leave no place that is far from them all
+    /// and from this window. Writes may then stop, and nothing may be lost.
+    fn is_cornered(&mut self, error: &mendb::Error) -> bool {
+        let cornered = matches!(error, mendb::Error::NoSpares { .. })
+            && self.windows > 1
+            && self.device.io_mode().is_device;
+        self.tally.cornered += u64::from(cornered);
+        cornered
     }
 
     /// Looks at a copy, so that the next life meets the store just as the cut left it.
@@ -287,7 +305,8 @@ self.tally.cuts_in_restart += u64::from(!mirrored);
 
         if self.window.is_some() && !read_only {
             // Once with the faults at work, and once more for what they did to the scrub's own writes.
-            db.scrub().unwrap();
+            let scrubbed = db.scrub();
+            assert!(scrubbed.as_ref().err().is_none_or(|error| self.is_cornered(error)), "{scrubbed:?}");
             device.heal();
             db.scrub().unwrap();
         }
@@ -319,6 +338,7 @@ self.tally.cuts_in_restart += u64::from(!mirrored);
         used.retain(|(_, contents)| *contents != Contents::Free);
         let random = &mut self.random;
         let window = self.window.get_or_insert_with(|| {
+            self.windows += 1;
             let start = used[random.usize(..used.len())].0.start.saturating_sub(random.u64(..8 * MIB));
             start..start + 16 * MIB
         });
