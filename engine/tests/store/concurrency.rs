@@ -116,3 +116,29 @@ fn splits_merges_scans_and_maintenance_run_together() {
     assert!(read_all(&db, &table).unwrap() == rows);
     assert_clean(&db);
 }
+
+#[test]
+fn a_page_that_changes_while_it_is_written_is_stored_whole() {
+    let dir = tempfile::tempdir().unwrap();
+    let db = Options::new().open(dir.path().join("store")).unwrap();
+    let (table, stop) = (db.table("t").unwrap(), AtomicBool::new(false));
+    let (mut written, mut problems) = (std::collections::BTreeSet::new(), 0);
+    std::thread::scope(|threads| {
+        threads.spawn(|| {
+            for round in (0u32..).take_while(|_| !stop.load(Ordering::Relaxed)) {
+                db.write(|tx| {
+                    tx.set_durability(mendb::Durability::Relaxed);
+                    tx.put(&table, [round as u8 % 3], [round as u8; 1000])
+                })
+                .unwrap();
+            }
+        });
+        // A check reads the image on the device, whatever the cache has.
+        while written.len() < 50 {
+            problems += db.checkpoint().and_then(|()| db.check()).map_or(1, |report| report.problem_count);
+            written.insert(db.health().log.checkpoint_lsn);
+        }
+        stop.store(true, Ordering::Relaxed);
+    });
+    assert_eq!((problems, db.health().repairs.total), (0, 0));
+}

@@ -136,3 +136,25 @@ fn loop_devices_of_either_sector_size_and_of_two_tebibytes_work() {
         assert!(written < 32 * MIB, "formatting wrote only labels");
     }
 }
+
+#[test]
+#[ignore = "needs root, for a loop device and a mount"]
+fn a_mounted_device_and_its_image_are_refused_even_by_force() {
+    let dir = tempfile::tempdir().unwrap();
+    let (image, mount_point) = (dir.path().join("image"), dir.path().join("mounted"));
+    std::fs::File::create(&image)
+        .and_then(|file| file.set_len(80 << 20))
+        .and(std::fs::create_dir(&mount_point))
+        .unwrap();
+    let device = LoopDevice::attach(&image, 512).unwrap();
+    let run = |program: &str, paths: &[&std::path::Path]| {
+        std::process::Command::new(program).args(paths).output().unwrap().status.success()
+    };
+    assert!(run("mkfs.ext4", &[device.path()]) && run("mount", &[device.path(), &mount_point]));
+    let refusals = [device.path(), &image].map(|path| Options::new().force(true).format(path).map(drop));
+    assert!(run("umount", &[&mount_point]));
+    assert!(refusals.iter().all(|refusal| matches!(refusal, Err(Error::Busy { .. }))), "{refusals:?}");
+    assert!(
+        matches!(Options::new().format(device.path()), Err(Error::HoldsData { found, .. }) if found.contains("ext4"))
+    );
+}
