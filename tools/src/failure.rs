@@ -118,7 +118,7 @@ impl Failure {
 
 fn next_step(error: &Error) -> Option<String> {
     let step = match error {
-        Error::Missing { .. } => "Check the path, or make a store there with `mendb format`.",
+        Error::Missing { .. } => "Check the path. `mendb format` makes a store in a folder that exists.",
         Error::Busy { .. } => "Close the program that has it open, or unmount it, and try again.",
         Error::TooSmall { min, .. } => return Some(format!("Give it at least {}.", size(*min))),
         Error::NotAStore { .. } => {

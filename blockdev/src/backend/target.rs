@@ -80,6 +80,9 @@ pub fn open_target(path: &Path, access: Access, kind: BackendKind) -> Result<Arc
 
 fn open_locked(path: &Path, access: Access) -> Result<(File, bool), Error> {
     let fail = |error: io::Error| match error.raw_os_error() {
+        Some(libc::ENOENT) if access == Access::Create => {
+            Error::Missing { path: path.parent().unwrap_or(path).into() }
+        }
         Some(libc::ENOENT) => Error::Missing { path: path.into() },
         Some(libc::EBUSY) => Error::Busy { path: path.into() },
         _ => Error::io("open the target", error),

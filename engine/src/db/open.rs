@@ -142,10 +142,7 @@ impl Options {
                 | Error::TooSmall { .. }
                 | Error::Io { .. }),
             ) => {
-                tracing::warn!(
-                    "{} is of no use ({error}), so the store is read-only until it is replaced",
-                    path.display()
-                );
+                tracing::warn!("the store is read-only without its other device: {error}");
                 Ok((volume, root))
             }
             paired => paired,

@@ -234,8 +234,14 @@ pub(crate) struct BackupFile {
 
 impl BackupFile {
     pub(crate) fn open(path: &Path) -> Result<BackupFile> {
-        let file = open_target(path, Access::ReadOnly, BackendKind::Sync).map_err(Error::device)?;
         let refuse = |reason| Error::BadBackup { path: path.into(), reason };
+        let file =
+            open_target(path, Access::ReadOnly, BackendKind::Sync).map_err(|error| {
+                match Error::device(error) {
+                    Error::Missing { .. } => refuse("it does not exist"),
+                    error => error,
+                }
+            })?;
         let first = read(&*file, path, 0, BLOCK)?;
         let header = Header::ref_from_prefix(&first).expect("a block holds a header").0;
         let (offset, len) = (header.offset.get(), header.len.get());
