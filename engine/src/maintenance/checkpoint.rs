@@ -16,8 +16,9 @@ use crate::layout::SEGMENT;
 use crate::pool::Backups;
 use crate::recovery::Mended;
 
-/// The most log that restart should have to analyse.
-const MOST_SINCE_CHECKPOINT: u64 = 256 << 20;
+/// The most log that restart should have to analyse. Within this it is half the cache, since a checkpoint may have
+/// all of that to write.
+const SINCE_CHECKPOINT: (u64, u64) = (128 << 20, 1 << 30);
 const LONGEST_BETWEEN: Duration = Duration::from_secs(60);
 /// Each open adds an epoch to the label, and only reclaim removes them.
 const MOST_EPOCHS: usize = 512;
@@ -128,8 +129,8 @@ impl Store {
             true => self.reclaimable(0, 1),
             false => full.then(|| self.reclaimable(target / 8, zones / 4)).flatten(),
         };
-        (cut.is_some() || end.since(self.index.checkpoint()) > target.min(MOST_SINCE_CHECKPOINT))
-            .then_some(cut)
+        let interval = (self.options.cache_size / 2).clamp(SINCE_CHECKPOINT.0, SINCE_CHECKPOINT.1);
+        (cut.is_some() || end.since(self.index.checkpoint()) > target.min(interval)).then_some(cut)
     }
 
     pub(super) fn checkpoint_if_due(&self, work: &mut Work) -> Result<bool> {

@@ -19,7 +19,7 @@ use crate::{Error, Result};
 pub(crate) const MIN_LOG: u32 = 4;
 
 /// Writers look at the log once in this many bytes.
-const LOOK_EVERY: u64 = 32 << 10;
+const LOOK_EVERY: u64 = 64 << 10;
 /// Unflushed log that wakes the background writer, and that a writer flushes itself.
 const WRITE_BEHIND: u64 = 2 << 20;
 const MOST_UNFLUSHED: u64 = 8 << 20;
@@ -177,7 +177,7 @@ impl Store {
         if unflushed > MOST_UNFLUSHED {
             self.log.flush()?;
         }
-        let sent = unflushed < LOOK_EVERY || self.log.write_ahead(!self.options.background)?;
+        let sent = unflushed < LOOK_EVERY / 4 || self.log.write_ahead(!self.options.background)?;
         if !self.options.background {
             return Ok(());
         }
@@ -187,7 +187,7 @@ impl Store {
         if self.reclaiming.load(Relaxed) {
             // The less room is left, the longer the pause, so that reclaim ends before the log does.
             let pressure = self.log_pressure().min(0.95);
-            std::thread::sleep(Duration::from_micros(250).mul_f64(pressure / (1.0 - pressure)));
+            std::thread::sleep(Duration::from_micros(500).mul_f64(pressure / (1.0 - pressure)));
         } else if self.checkpoint_due().is_some() {
             self.due.raise();
         }

@@ -229,6 +229,11 @@ impl<'a> Node<'a> {
         }
     }
 
+    /// Where the lowest cell starts.
+    pub(crate) fn heap(self) -> usize {
+        self.header.heap.get().into()
+    }
+
     /// Free bytes, counting those that need a compaction.
     pub(crate) fn free(self) -> usize {
         usize::from(self.header.heap.get()) - self.slots_end() + usize::from(self.header.dead.get())

@@ -113,8 +113,14 @@ impl Pool {
         loop {
             let index = self.table.get(page)?;
             // The header, the fences and the slots of a typical leaf arrive while the latch is taken.
+            let frame = self.frames.get(index);
+            arena::prefetch(std::ptr::from_ref(frame).cast(), 1);
             self.frames.prefetch(index, 0, 320);
-            if !holds_page(self.frames.get(index)) {
+            if mode == Mode::Exclusive {
+                // Every change also counts itself in the trailer.
+                self.frames.prefetch(index, self.page_size - 128, 128);
+            }
+            if !holds_page(frame) {
                 return None;
             }
             if let Some(guard) = self.frames.latch(index, mode, PATIENCE, holds_page) {
@@ -129,6 +135,12 @@ impl Pool {
         if let Some(index) = self.table.get(page) {
             self.frames.prefetch(index, from, len);
         }
+    }
+
+    /// Starts to bring in the place where the leaf's next cell will go.
+    #[inline]
+    pub(crate) fn prefetch_for_insert(&self, leaf: &Guard<'_>) {
+        self.frames.prefetch(leaf.index, leaf.node().heap().saturating_sub(160), 192);
     }
 
     pub(crate) fn is_resident(&self, page: PageId) -> bool {

@@ -267,6 +267,7 @@ impl Txn {
             if node.void() == TxnId::NEVER {
                 return Err(Trees::lost_keys(node));
             }
+            trees.pool.prefetch_for_insert(&leaf);
             let place = node.search(key);
             let before = place.ok().map(|slot| node.version(slot));
             for writer in [node.void(), before.map_or(TxnId::NONE, |before| before.stamp.txn)] {
