@@ -21,51 +21,11 @@ mod sync {
 
     use parking_lot::lock_api;
     pub(crate) use shuttle::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+    pub(crate) use shuttle::sync::{Condvar, Mutex};
     pub(crate) use shuttle::thread::yield_now;
 
     pub(crate) fn thread_number() -> usize {
         shuttle::thread::current().id().into()
-    }
-
-    pub(crate) struct Mutex<T>(shuttle::sync::Mutex<T>);
-    pub(crate) struct Guard<'a, T>(Option<shuttle::sync::MutexGuard<'a, T>>);
-    pub(crate) struct Condvar(shuttle::sync::Condvar);
-
-    impl<T> Mutex<T> {
-        pub(crate) fn new(value: T) -> Mutex<T> {
-            Mutex(shuttle::sync::Mutex::new(value))
-        }
-
-        pub(crate) fn lock(&self) -> Guard<'_, T> {
-            Guard(self.0.lock().ok())
-        }
-    }
-
-    impl<T> std::ops::Deref for Guard<'_, T> {
-        type Target = T;
-        fn deref(&self) -> &T {
-            self.0.as_ref().unwrap()
-        }
-    }
-
-    impl<T> std::ops::DerefMut for Guard<'_, T> {
-        fn deref_mut(&mut self) -> &mut T {
-            self.0.as_mut().unwrap()
-        }
-    }
-
-    impl Condvar {
-        pub(crate) fn new() -> Condvar {
-            Condvar(shuttle::sync::Condvar::new())
-        }
-
-        pub(crate) fn wait<T>(&self, guard: &mut Guard<'_, T>) {
-            guard.0 = self.0.wait(guard.0.take().unwrap()).ok();
-        }
-
-        pub(crate) fn notify_all(&self) {
-            self.0.notify_all();
-        }
     }
 
     /// The count of readers, or `WRITER`. A timed wait is one more try after others have run.

@@ -96,6 +96,23 @@ fn counter(file: &str, name: &str) -> u64 {
         .unwrap_or(0)
 }
 
+/// Of this process's cgroup, in either version.
+fn memory_limit() -> Option<u64> {
+    let limit = |line: &str| {
+        let file = match line.split_once(":memory:") {
+            Some((_, group)) => format!("/sys/fs/cgroup/memory{group}/memory.limit_in_bytes"),
+            None => format!("/sys/fs/cgroup{}/memory.max", line.strip_prefix("0::")?),
+        };
+        std::fs::read_to_string(file).ok()?.trim().parse().ok()
+    };
+    let installed = counter("/proc/meminfo", "MemTotal:") << 10;
+    std::fs::read_to_string("/proc/self/cgroup")
+        .ok()?
+        .lines()
+        .filter_map(limit)
+        .find(|bytes| *bytes < installed)
+}
+
 fn space(path: &Path) -> u64 {
     let inside =
         path.read_dir().into_iter().flatten().flatten().map(|entry| space(&entry.path())).sum::<u64>();
@@ -133,8 +150,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
     results["io"] = io_mode(io.backend, io.direct);
     results["notes"] = json!([
         format!(
-            "Each engine has {} MiB of cache. The peers also use the kernel's page cache, which is not limited; mendb uses O_DIRECT.",
-            args.cache_mib
+            "Each engine has {} MiB of cache. The peers also use the kernel's page cache, which is {}; mendb uses O_DIRECT.",
+            args.cache_mib,
+            memory_limit().map_or("not limited".into(), |bytes| format!(
+                "limited to {} MiB with the whole process",
+                bytes >> 20
+            ))
         ),
         "Every commit is durable. mendb writes two copies of its log and of its pages, and verifies every page that it reads.",
     ]);

@@ -3,6 +3,7 @@
 //! Invariants: one flush runs at a time; `durable` moves only after a flush has succeeded; a waiter
 //! returns `Ok` only once `durable` has reached its target.
 
+use std::sync::PoisonError;
 use std::sync::atomic::Ordering;
 
 use crate::sync::{AtomicU64, Condvar, Mutex};
@@ -33,9 +34,9 @@ impl GroupCommit {
         if self.durable() >= target {
             return Ok(());
         }
-        let mut flushing = self.flushing.lock();
+        let mut flushing = self.flushing.lock().unwrap_or_else(PoisonError::into_inner);
         while *flushing && self.durable() < target {
-            self.finished.wait(&mut flushing);
+            flushing = self.finished.wait(flushing).unwrap_or_else(PoisonError::into_inner);
         }
         if self.durable() >= target {
             return Ok(());
@@ -53,7 +54,7 @@ struct Turn<'a>(&'a GroupCommit);
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        *self.0.flushing.lock() = false;
+        *self.0.flushing.lock().unwrap_or_else(PoisonError::into_inner) = false;
         self.0.finished.notify_all();
     }
 }
