@@ -84,13 +84,14 @@ pub(crate) fn run(args: Args) -> Result<()> {
 
     let at_once = sweeps::pages_at_once(&mut subject)?;
     let timeline = timeline::run(&subject, args.quick)?;
+    let in_sweeps = if args.quick { repairs.div_ceil(4) } else { repairs };
     let mut larger = Subject::create(&scratch.path().join("larger"), Options::new(), rows * 10)?;
     let sizes = [&mut subject, &mut larger]
-        .map(|subject| Ok((subject.rows, subject.stalls(repairs, &Subject::injecting(Fault::Zeroed))?)));
+        .map(|subject| Ok((subject.rows, subject.stalls(in_sweeps, &Subject::injecting(Fault::Zeroed))?)));
     let sizes = sizes.into_iter().collect::<Result<Vec<_>>>()?;
     let size_lines = sizes.iter().map(|(rows, stalls)| line(&format!("{rows} rows"), stalls));
     tables.push(table("By the size of the store", &[&["store"], &columns[1..]].concat(), size_lines));
-    let limits = sweeps::backup_limits(scratch.path(), rows / 4, repairs / 4)?;
+    let limits = sweeps::backup_limits(scratch.path(), rows / 4, in_sweeps.div_ceil(4))?;
     let measured = || {
         kinds
             .iter()

@@ -48,11 +48,11 @@ impl Subject {
         Subject::fill(db, path, rows)
     }
 
-    /// Loads the rows, then makes as many random updates, up to 400,000, so that chains have the lengths of life.
+    /// Loads the rows, then updates a quarter of them, up to 400,000, so that chains have the lengths of life.
     pub(super) fn fill(db: Db, path: &Path, rows: u64) -> Result<Subject> {
         let table = db.table("main")?;
         data::load(rows, VALUE_LEN, |batch| data::commit(&db, &table, batch))?;
-        let (before, updates) = (db.health().io_stats.bytes_written, rows.min(400_000));
+        let (before, updates) = (db.health().io_stats.bytes_written, (rows / 4).min(400_000));
         let mut subject = Subject {
             db,
             table,
