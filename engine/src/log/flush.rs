@@ -21,6 +21,8 @@ pub(super) struct Writer {
     tail_slot: u64,
     /// The blocks before this one have been sent to their places.
     written: u64,
+    /// The last segment that got one.
+    segment: u64,
     /// The waiters that had arrived when the last flush began, and how many the next one can expect.
     arrived: u64,
     company: u64,
@@ -34,6 +36,7 @@ impl Writer {
             tail: AlignedBuf::zeroed(2 * BLOCK),
             tail_slot: TAIL_SLOTS.start,
             written: 0,
+            segment: 0,
             arrived: 0,
             company: 0,
             last_flush: (Instant::now(), Duration::ZERO),
@@ -64,6 +67,23 @@ impl Log {
             self.start_full_blocks(writer, self.end()).inspect_err(|error| self.halt(error))?;
         }
         Ok(now)
+    }
+
+    /// Notes segments whose zones a file system has yet to see written. They must not be installed yet.
+    pub(crate) fn note_unwritten(&self, segments: std::ops::Range<u64>) {
+        self.unwritten.lock().extend(segments);
+    }
+
+    /// Fills the next such segment with zeroes, if the log is about to reach it. A small commit into space that has
+    /// never been written takes nearly twice as long. The caller keeps the segments as they are.
+    pub(crate) fn prewrite_next(&self) {
+        let next = self.end().segment() + 1;
+        // Held throughout, so that no block of that segment sets out meanwhile.
+        let mut unwritten = self.unwritten.lock();
+        let place = self.segments.read().address(next * ZONE_BLOCKS, Side::A);
+        if let Some(at) = place.filter(|_| unwritten.remove(&next)) {
+            let _ = self.volume.prewrite((at.block / ZONE_BLOCKS) as u32);
+        }
     }
 
     pub(crate) fn since_flush(&self) -> Duration {
@@ -98,6 +118,9 @@ impl Log {
         let mut first = writer.written.max(self.durable().block());
         while first < end.block() {
             let blocks = first..end.block().min((first / ZONE_BLOCKS + 1) * ZONE_BLOCKS);
+            if std::mem::replace(&mut writer.segment, first / ZONE_BLOCKS) != writer.segment {
+                self.unwritten.lock().retain(|segment| *segment > writer.segment);
+            }
             let mut run = AlignedBuf::zeroed((blocks.end - first) as usize * BLOCK);
             blocks
                 .clone()

@@ -56,6 +56,8 @@ pub(crate) struct Log {
     arrivals: AtomicU64,
     writer: Mutex<Writer>,
     segments: RwLock<Segments>,
+    /// Segments that no block has been sent to, in space that may never have been written.
+    unwritten: Mutex<BTreeSet<u64>>,
     /// Blocks of which a reader found one copy bad.
     suspects: Mutex<BTreeSet<u64>>,
 }

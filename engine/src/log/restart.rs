@@ -92,6 +92,7 @@ impl Log {
             arrivals: 0.into(),
 
             segments: mark.segments.clone().into(),
+            unwritten: Default::default(),
             suspects: suspects.into(),
         };
         Ok((log, flushed))

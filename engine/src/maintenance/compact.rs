@@ -145,7 +145,7 @@ impl Store {
         self.space.give_back(&released);
         drop(label);
         let (most, start) = (self.log.zone_count() + MIN_LOG, self.log.zone_count());
-        while self.log.zone_count() < most && self.grow_log(most, false, || true)? {}
+        while self.log.zone_count() < most && self.grow_log(most, || true)? {}
         while self.log.zone_count() > start && self.log.end() < fresh {
             match self.log.append(&[Record::Filler(u16::MAX)], Claim::Ordinary) {
                 Err(Error::LogFull) => break,

@@ -4,7 +4,7 @@
 //! limit for whoever holds its start; that transaction is rolled back, or that snapshot expires.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use mendb_blockdev::ZONE_BYTES;
 
@@ -97,7 +97,7 @@ impl Store {
     }
 
     /// Adds segments while the log has fewer than `most` and `wanted` holds. False if it could not.
-    pub(super) fn grow_log(&self, most: u32, ahead: bool, wanted: impl Fn() -> bool) -> Result<bool> {
+    pub(super) fn grow_log(&self, most: u32, wanted: impl Fn() -> bool) -> Result<bool> {
         let mut label = self.root.lock();
         if !wanted() {
             return Ok(true);
@@ -114,11 +114,8 @@ impl Store {
         if zones.is_empty() {
             return Ok(false);
         }
-        // Small commits gain from space that has been written once. A bulk load would only write twice.
-        let since = std::mem::replace(&mut *self.last_growth.lock(), Instant::now()).elapsed();
-        if ahead && (zones.len() as u64 * ZONE_BYTES) as f64 / since.as_secs_f64() < 20e6 {
-            zones.iter().for_each(|zone| drop(self.volume.prewrite(*zone)));
-        }
+        let first = label.log.segments.limit().segment();
+        self.log.note_unwritten(first..first + zones.len() as u64);
         let mut root = label.clone();
         root.log.segments.extend(&zones);
         self.publish(&mut label, root).map(|()| true)
@@ -128,10 +125,17 @@ impl Store {
         self.log.slack() < (u64::from(self.log.zone_count()) * SEGMENT / 8).max(SEGMENT) as i64
     }
 
-    /// Grows the log before writers reach its end.
+    /// Grows the log, and prepares its next segment, before writers get there.
     pub(super) fn grow_log_ahead(&self) -> Result<()> {
         if self.log_is_short() && self.log.zone_count() < self.log_soft_limit() {
-            self.grow_log(self.log_soft_limit(), true, || self.log_is_short())?;
+            self.grow_log(self.log_soft_limit(), || self.log_is_short())?;
+        }
+        // A bulk load would only write twice.
+        let commits = self.txns.small_commits();
+        if self.small_commits_seen.swap(commits, Relaxed) != commits
+            && let Some(_segments_stay) = self.root.try_lock()
+        {
+            self.log.prewrite_next();
         }
         Ok(())
     }
@@ -149,7 +153,7 @@ impl Store {
                     Err(error) => return Err(error),
                 }
             }
-            if self.grow_log(self.log_limit(), false, || !self.has_log_room())? {
+            if self.grow_log(self.log_limit(), || !self.has_log_room())? {
                 continue;
             }
             if cooled || self.log.zone_count() >= self.log_limit() {
@@ -204,7 +208,7 @@ impl Room for Store {
 
     fn make_log_room(&self) -> Result<()> {
         self.log.writable()?;
-        if self.grow_log(self.log_soft_limit(), false, || !self.has_log_room())? {
+        if self.grow_log(self.log_soft_limit(), || !self.has_log_room())? {
             return Ok(());
         }
         let work = &mut *self.work.lock();

@@ -64,7 +64,7 @@ pub(crate) struct Store {
     last_lap: Mutex<log_room::Lap>,
     /// Where the log must stand before a writer looks at its size again.
     next_look: AtomicU64,
-    last_growth: Mutex<Instant>,
+    small_commits_seen: AtomicU64,
 }
 
 #[derive(Default)]

@@ -125,7 +125,7 @@ impl Store {
             reclaiming: false.into(),
             compacting: Default::default(),
             next_look: 0.into(),
-            last_growth: Instant::now().into(),
+            small_commits_seen: 0.into(),
         };
         store.index.find_torn()?;
         store.size_log();
