@@ -52,7 +52,7 @@ fn power_cuts_lose_no_commit_and_show_no_part_of_one() {
 }
 
 #[test]
-#[ignore = "takes several minutes: cargo test --release -p mendb --test simulation -- --ignored --nocapture"]
+#[ignore = "takes about ten minutes: cargo test --release -p mendb --test simulation -- --ignored --nocapture"]
 fn a_long_run_of_power_cuts() {
     let cuts = setting("MENDB_SIM_CUTS", 100_000);
     let tally = run(cuts);
