@@ -99,6 +99,10 @@ fn salvage_names_what_is_missing_and_compact_shrinks_the_file() {
     );
     assert_eq!(shell.ok("dump s"), rows(0..5000));
 
+    // A page that has just moved has its backup in the log. Laps of the log give it a backup page to destroy.
+    shell.write("rows.jsonl", rows(0..100_000));
+    shell.ok("load s rows.jsonl --table filler");
+    shell.ok("drop-table s filler --yes");
     let found = shell.json(0, "inspect s --key k0000000 --json");
     for page in [shell.json(0, &format!("inspect s --page {} --json", found["path"][0])), found.clone()] {
         ["offset", "backup_offset"]
