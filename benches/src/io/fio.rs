@@ -83,6 +83,12 @@ pub(crate) fn random_reads(path: &Path, depth: usize, time: Duration) -> Result<
     run(job.into_iter().chain(tuning(BackendKind::Uring, depth)).collect())
 }
 
+/// MiB a second for writing a new file of `bytes` in order, and flushing it.
+pub(crate) fn sequential_writes(path: &Path, bytes: u64) -> Result<f64> {
+    let job = "--name=writes --rw=write --bs=1m --direct=1 --ioengine=io_uring --iodepth=8 --end_fsync=1";
+    run(job.split(' ').map(String::from).chain([file_option(path)?, format!("--size={bytes}")]).collect())
+}
+
 pub(super) fn json_of(job: &Job, group: usize, outcome: &Outcome) -> Value {
     let mut report = json!({ "jobname": job.name, "groupid": group, "error": 0, "job options": Value::from_iter(job.options.iter().cloned()) });
     for (direction, name) in DIRECTIONS.into_iter().enumerate() {

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use serde_json::{Value, json};
 
-pub(crate) use self::fio::random_reads as fio_random_reads;
+pub(crate) use self::fio::{random_reads as fio_random_reads, sequential_writes as fio_sequential_writes};
 use self::job::{Job, Section};
 use self::target::Target;
 use self::worker::Outcome;

@@ -2,7 +2,6 @@
 
 use std::fs::remove_file;
 use std::path::Path;
-use std::process::Command;
 
 use anyhow::{Result, ensure};
 use mendb::{Db, Options, Restore};
@@ -22,20 +21,6 @@ pub(super) struct Media {
     pub note: &'static str,
 }
 
-/// MiB a second for writing a new file of `bytes` in order, and flushing it. `None` without fio.
-fn fio(path: &Path, bytes: u64) -> Option<f64> {
-    let job = "--name=media --rw=write --bs=1m --direct=1 --ioengine=io_uring --iodepth=8 --end_fsync=1 --output-format=json";
-    // A colon would start a second file name.
-    let file = format!("--filename={}", path.to_str()?.replace(':', "\\:"));
-    let output = Command::new("fio").args(job.split(' ')).args([file, format!("--size={bytes}")]).output();
-    drop(remove_file(path));
-    Some(
-        serde_json::from_slice::<Value>(&output.ok()?.stdout).ok()?["jobs"][0]["write"]["bw_bytes"]
-            .as_f64()?
-            / MIB,
-    )
-}
-
 pub(super) fn run(subject: &Subject, dir: &Path, quick: bool) -> Result<Media> {
     let (backup, restored, rounds) = (dir.join("backup"), dir.join("restored"), if quick { 1 } else { 5 });
     let (mut backups, mut restores, mut fios, mut mib) = (Vec::new(), Vec::new(), Vec::new(), 0.0);
@@ -53,7 +38,9 @@ pub(super) fn run(subject: &Subject, dir: &Path, quick: bool) -> Result<Media> {
         );
         drop(db);
         remove_file(&backup).and(remove_file(&restored))?;
-        fios.extend(fio(&dir.join("fio"), report.bytes));
+        // Without fio, its columns stay empty.
+        fios.extend(crate::io::fio_sequential_writes(&dir.join("fio"), report.bytes).ok());
+        drop(remove_file(dir.join("fio")));
     }
     let fio = (!fios.is_empty()).then(|| median(fios));
     let line = |name: &str, rate: f64, copies: f64| {

@@ -12,7 +12,7 @@ use crate::layout::{STAGING_ZONE, is_index_zone};
 use crate::log::LogReader;
 use crate::page::{Backup, CellKind, Change, Record};
 use crate::pool::Mode;
-use crate::recovery::{Home, Job, rebuild};
+use crate::recovery::{Job, rebuild};
 use crate::{Error, Result, Source, check_key};
 
 /// One page.
@@ -171,15 +171,7 @@ impl Db {
                 return Err(Error::NoSuchPage { page });
             }
             let buf = &mut AlignedBuf::zeroed(layout.page_size);
-            let job = Job {
-                page: id,
-                entry,
-                target: entry.lsn,
-                hints: Vec::new(),
-                home: Home::Useless,
-                use_backup: true,
-                buf,
-            };
+            let job = Job::from_backup(id, entry, buf);
             let outcome = rebuild(&store.index, &mut [job])?[0];
             let backup =
                 if let Backup::Slot(slot) = entry.backup { Some(layout.backup(id, slot)) } else { None };

@@ -7,7 +7,7 @@ use mendb_blockdev::{FormatOptions, Occupancy, Volume};
 
 use super::open::{Made, is_same_file};
 use super::{Db, Transaction};
-use crate::maintenance::{NewVolume, Store, Target, Targets, lasting};
+use crate::maintenance::{NewVolume, Store, Target, Targets};
 use crate::media::{self, Plan};
 use crate::recovery::{Analysis, Blank};
 use crate::{BackupReport, Durability, Error, Options, RestoreReport, Result, SalvageReport};
@@ -84,8 +84,8 @@ impl Options {
 
     pub(super) fn restore_on(&self, mut plan: Plan, targets: &Targets, made: Made) -> Result<RestoreReport> {
         let options = plan.options(self, targets);
-        NewVolume::plan(&options, Some(targets))?;
-        if !targets.other.iter().chain([&targets.named]).all(|target| made.has(&target.path)) {
+        NewVolume::plan(&options, targets)?;
+        if !targets.each().all(|target| made.has(&target.path)) {
             plan.verify(self)?;
         }
         let lost = match plan.restore(targets, &options) {
@@ -177,12 +177,12 @@ impl Options {
                 error => Error::device(error),
             },
         )?;
-        root.media.pair = [&named, &new].map(|target| lasting(&target.path));
-        root.media.pair.rotate_left(volume.role() as usize);
+        let targets = Targets { named, other: Some(new) };
+        root.media.pair = targets.pair_paths(volume.role());
         root.media.blank = Some(Blank { side, from: 0 });
         made.keep();
         volume.set_root(&root.encode()).map_err(Error::device)?;
-        self.open_on(&Targets { named, other: Some(new) })
+        self.open_on(&targets)
     }
 
     /// Copies every row of the store at `source` that can still be read to a new store at `path`, which is made as

@@ -7,7 +7,7 @@ use crate::Result;
 use crate::event::{Cause, Source};
 use crate::ids::PageId;
 use crate::page::{Backup, Entry};
-use crate::recovery::{Home, Job, Outcome, judge, rebuild};
+use crate::recovery::{Job, Outcome, judge, rebuild};
 
 /// Bytes of pages that are examined at once, while write-back waits.
 const BATCH: usize = 256 << 10;
@@ -80,15 +80,7 @@ impl Store {
         let mut rebuilt: Vec<_> =
             findings.iter_mut().filter(protected).map(|finding| (finding, blank())).collect();
         let mut jobs: Vec<_> = (rebuilt.iter_mut())
-            .map(|(Finding { page, entry, .. }, buf)| Job {
-                page: *page,
-                entry: *entry,
-                target: entry.lsn,
-                hints: Vec::new(),
-                home: Home::Useless,
-                use_backup: true,
-                buf,
-            })
+            .map(|(Finding { page, entry, .. }, buf)| Job::from_backup(*page, *entry, buf))
             .collect();
         let outcomes = rebuild(&self.index, &mut jobs)?;
         for ((finding, buf), outcome) in rebuilt.into_iter().zip(outcomes) {

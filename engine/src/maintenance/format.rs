@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use mendb_blockdev::{Backend, FormatOptions, MIN_SIZE, Occupancy, Volume, ZONE_BYTES};
+use mendb_blockdev::{Backend, FormatOptions, MIN_SIZE, Occupancy, Side, Volume, ZONE_BYTES};
 
 use super::log_room::MIN_LOG;
 use super::root::{Media, Root};
@@ -28,6 +28,20 @@ pub(crate) struct Targets {
     pub other: Option<Target>,
 }
 
+impl Targets {
+    pub(crate) fn each(&self) -> impl Iterator<Item = &Target> {
+        self.other.iter().chain([&self.named])
+    }
+
+    /// The paths of a pair as the label keeps them, given the side that lies on `named`. Empty without a pair.
+    pub(crate) fn pair_paths(&self, role: Side) -> [PathBuf; 2] {
+        let Some(other) = &self.other else { return Default::default() };
+        let mut paths = [&self.named, other].map(|target| lasting(&target.path));
+        paths.rotate_left(role as usize);
+        paths
+    }
+}
+
 /// A path that the label can keep: it means the same from any folder.
 pub(crate) fn lasting(path: &Path) -> PathBuf {
     std::path::absolute(path).unwrap_or_else(|_| path.into())
@@ -43,12 +57,12 @@ pub(crate) struct NewVolume {
 
 impl NewVolume {
     /// Checks the options that only formatting uses, before anything is touched.
-    pub(crate) fn plan(options: &Options, targets: Option<&Targets>) -> Result<(Layout, Option<u32>)> {
+    pub(crate) fn plan(options: &Options, targets: &Targets) -> Result<(Layout, Option<u32>)> {
         let (name, value, reason) =
             ("page size", options.page_size as u64, "it must be a power of two from 4 KiB to 64 KiB");
         let layout = Layout::new(options.page_size).ok_or(Error::InvalidOption { name, value, reason })?;
-        let backends = targets.into_iter().flat_map(|targets| targets.other.iter().chain([&targets.named]));
-        let devices = backends.map(|target| &target.backend).filter(|backend| backend.io_mode().is_device);
+        let devices =
+            targets.each().map(|target| &target.backend).filter(|backend| backend.io_mode().is_device);
         let size = options.size.or(devices.map(|device| device.size()).min());
         if let Some(size) = size.filter(|size| *size < MIN_SIZE) {
             return Err(Error::TooSmall { size, min: MIN_SIZE });
@@ -66,20 +80,18 @@ impl NewVolume {
     }
 
     pub(crate) fn format(targets: &Targets, options: &Options, occupancy: Occupancy) -> Result<NewVolume> {
-        let (layout, log_size) = NewVolume::plan(options, Some(targets))?;
+        let (layout, log_size) = NewVolume::plan(options, targets)?;
         let format = FormatOptions {
             size: options.size,
             force: options.force,
             id: options.seed.map(u128::from),
             occupancy,
         };
-        let (Targets { named, other }, mut media) = (targets, Media::default());
+        let Targets { named, other } = targets;
+        let media = Media { pair: targets.pair_paths(Side::A), ..Media::default() };
         let volume = match other {
             None => Volume::format(named.backend.clone(), &format),
-            Some(other) => {
-                media.pair = [named, other].map(|target| lasting(&target.path));
-                Volume::format_pair([named.backend.clone(), other.backend.clone()], &format)
-            }
+            Some(other) => Volume::format_pair([named.backend.clone(), other.backend.clone()], &format),
         };
         Ok(NewVolume { volume: volume.map_err(Error::device)?, layout, log_size, media })
     }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use mendb_blockdev::{self as blockdev, Volume};
 
-use super::format::{Targets, lasting};
+use super::format::Targets;
 use super::log_room::Lap;
 use super::root::Root;
 use super::scrub::Scrubber;
@@ -42,9 +42,8 @@ impl Targets {
             };
         let (volume, root) = opened?;
         let mut root = Root::decode(&root, volume.zones()).ok_or(Error::LabelsDamaged)?;
-        if let Some(other) = &self.other {
-            root.media.pair = [&self.named, other].map(|target| lasting(&target.path));
-            root.media.pair.rotate_left(volume.role() as usize);
+        if self.other.is_some() {
+            root.media.pair = self.pair_paths(volume.role());
         }
         Ok((volume, root))
     }

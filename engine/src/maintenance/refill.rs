@@ -10,7 +10,7 @@ use crate::ids::PageId;
 use crate::layout::is_index_zone;
 use crate::page::{Backup, Entry};
 use crate::pool::Backups;
-use crate::recovery::{Blank, Home, Job, judge, rebuild};
+use crate::recovery::{Blank, Job, judge, rebuild};
 use crate::{Result, Task};
 
 /// Zones between checkpoints.
@@ -72,15 +72,7 @@ impl Store {
         let mut images = AlignedBuf::zeroed(pages.len() * layout.page_size);
         let each = pages.iter().zip(images.chunks_mut(layout.page_size));
         let good: Vec<bool> = if side == Side::A {
-            let job = |(&(page, entry), buf): (&(PageId, Entry), _)| Job {
-                page,
-                entry,
-                target: entry.lsn,
-                hints: Vec::new(),
-                home: Home::Useless,
-                use_backup: true,
-                buf,
-            };
+            let job = |(&(page, entry), buf): (&(PageId, Entry), _)| Job::from_backup(page, entry, buf);
             rebuild(&self.index, &mut Vec::from_iter(each.map(job)))?
                 .iter()
                 .map(|outcome| outcome.source.is_some())

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::orphans::{Finder, Found};
-use crate::ids::{PageId, TreeId};
+use crate::ids::TreeId;
 use crate::log::Ledger;
 use crate::maintenance::Store;
 use crate::page::{CellKind, Version};
-use crate::txn::{Bounds, View};
+use crate::txn::{Bounds, View, noted_table, root_in};
 use crate::{Error, LostRange, Result, Task};
 
 /// What a row takes in its leaf, beside its key and value.
@@ -54,8 +54,7 @@ impl Source<'_> {
     fn tables(&mut self) -> Result<Vec<(String, TreeId)>> {
         let mut tables = Vec::new();
         self.rows("(catalog)", TreeId::CATALOG, &mut |name, root| {
-            let tree = root.try_into().ok().map(|root| TreeId(PageId(u64::from_le_bytes(root))));
-            tables.extend(tree.map(|tree| (String::from_utf8_lossy(name).into_owned(), tree)));
+            tables.extend(root_in(root).map(|tree| (String::from_utf8_lossy(name).into_owned(), tree)));
             Ok(())
         })?;
         if self.missing.is_empty() {
@@ -65,7 +64,7 @@ impl Source<'_> {
             tables.iter().map(|(_, tree)| *tree).chain(TreeId::BUILT_IN).collect();
         let reported = self.missing.len();
         self.rows("(garbage)", TreeId::GARBAGE, &mut |note, _| {
-            known.extend(crate::txn::noted_table(note));
+            known.extend(noted_table(note));
             Ok(())
         })?;
         self.missing.truncate(reported);

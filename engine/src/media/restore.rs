@@ -97,7 +97,7 @@ impl Plan {
         let options = options.clone().page_size(self.backup.contents.layout.page_size);
         let log_size = self.backup.contents.log_size.map(|zones| u64::from(zones) * ZONE_BYTES);
         let inherited = Options { log_size: options.log_size.or(log_size), ..options.clone() };
-        if NewVolume::plan(&inherited, Some(targets)).is_ok() { inherited } else { options }
+        if NewVolume::plan(&inherited, targets).is_ok() { inherited } else { options }
     }
 
     /// Reads every page, for a target that holds something to lose.

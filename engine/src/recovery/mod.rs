@@ -19,5 +19,5 @@ pub(crate) use directory::Summary;
 pub(crate) use fetch::{Fetch, Fetched, Loss, judge};
 pub(crate) use index::{Index, Written};
 pub(crate) use index_load::Sought;
-pub(crate) use rebuild::{Home, Job, Outcome, rebuild};
+pub(crate) use rebuild::{Job, Outcome, rebuild};
 pub(crate) use repairs::{Blank, Mended, RepairCallback, Repairs};

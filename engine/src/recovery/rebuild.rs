@@ -48,6 +48,13 @@ pub(crate) struct Job<'a> {
     pub buf: &'a mut [u8],
 }
 
+impl<'a> Job<'a> {
+    /// The page as last written, from its backup and chain alone.
+    pub(crate) fn from_backup(page: PageId, entry: Entry, buf: &'a mut [u8]) -> Job<'a> {
+        Job { page, entry, target: entry.lsn, hints: Vec::new(), home: Home::Useless, use_backup: true, buf }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Outcome {
     /// `None` if the page could not be rebuilt.

@@ -19,7 +19,7 @@ use crate::{Error, MAX_TABLE_NAME_LEN, Result};
 
 type Handles = BTreeMap<TreeId, Weak<TableState>>;
 
-fn root_in(row: &[u8]) -> Option<TreeId> {
+pub(crate) fn root_in(row: &[u8]) -> Option<TreeId> {
     Some(TreeId(PageId(u64::from_le_bytes(row.try_into().ok()?))))
         .filter(|tree| !TreeId::BUILT_IN.contains(tree))
 }

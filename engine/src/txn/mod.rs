@@ -26,6 +26,7 @@ use std::sync::{Arc, Weak};
 use crossbeam::utils::CachePadded;
 use parking_lot::{Condvar, Mutex};
 
+pub(crate) use self::catalog::root_in;
 pub(crate) use self::cursor::{Bounds, Scan};
 pub(crate) use self::large::noted_table;
 pub(crate) use self::read::{Found, Reader};

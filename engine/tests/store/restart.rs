@@ -134,13 +134,7 @@ fn a_page_that_a_cut_tears_survives_though_its_backup_is_gone() {
     base.cut_power();
     base.spoil_page(leaf.backup_offset.unwrap());
     for seed in 0..300 {
-        let mut rig = Rig {
-            device: base.device.fork(seed),
-            options: base.options.clone(),
-            db: base.db.clone(),
-            table: base.table.clone(),
-            rows: base.rows.clone(),
-        };
+        let mut rig = base.fork(seed);
         rig.open();
         rig.get(&key(1)).unwrap();
         rig.device.cut_power_after(seed % 6);

@@ -98,6 +98,13 @@ impl Rig {
         while testing::step(&self.db).unwrap() {}
     }
 
+    /// A copy of a store that is closed or killed, which goes on with its own seed once it is opened.
+    pub(crate) fn fork(&self, seed: u64) -> Rig {
+        let (options, db, table, rows) =
+            (self.options.clone(), self.db.clone(), self.table.clone(), self.rows.clone());
+        Rig { device: self.device.fork(seed), options, db, table, rows }
+    }
+
     pub(crate) fn open(&mut self) {
         self.db = testing::open_on(self.device.clone(), &self.options).unwrap();
         self.table = self.db.table("t").unwrap();

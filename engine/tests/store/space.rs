@@ -64,13 +64,7 @@ fn no_space_at_any_write_leaves_a_store_that_opens_deletes_and_repairs() {
     base.fill(0..1000, 0);
     base.close();
     for commits in 0..40 {
-        let mut rig = Rig {
-            device: base.device.fork(commits),
-            rows: base.rows.clone(),
-            options: base.options.clone(),
-            db: base.db.clone(),
-            table: base.table.clone(),
-        };
+        let mut rig = base.fork(commits);
         rig.open();
         (0..commits as u32).for_each(|i| rig.fill(1000 + i * 37..1037 + i * 37, 0));
         // As on a file system that allocates only when a block is written.
