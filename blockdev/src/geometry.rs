@@ -63,6 +63,11 @@ impl Address {
         Address { side, block: u64::from(zone) * ZONE_BLOCKS }
     }
 
+    /// The first block of both halves of each zone.
+    pub(crate) fn halves(zones: &[u32]) -> impl Iterator<Item = Address> {
+        zones.iter().flat_map(|zone| Side::BOTH.map(|side| Address::half(*zone, side)))
+    }
+
     pub(crate) fn zone(self) -> u32 {
         u32::try_from(self.block / ZONE_BLOCKS).unwrap_or(u32::MAX)
     }

@@ -14,14 +14,16 @@ use crate::remap::{Remap, Saved};
 use crate::{AlignedBuf, BLOCK, Side, ZONE_BYTES};
 
 pub(crate) const MAGIC: [u8; 8] = *b"mendb\0\r\n";
-pub(crate) const VERSION: u32 = 1;
+/// The versions differ only in what the layer above keeps on the volume.
+pub(crate) const FIRST_VERSION: u32 = 1;
+pub(crate) const LATEST_VERSION: u32 = 2;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct Header {
     magic: [u8; 8],
     version: U32,
-    /// Of all that follows it.
+    /// Of all that follows it, and of the version: see [`checksum`].
     crc: U32,
     /// A reader must know every bit that is set. None is defined.
     features: U64,
@@ -48,6 +50,7 @@ const CHECKED_FROM: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Label {
+    pub version: u32,
     pub id: u128,
     pub sequence: u64,
     pub features: u64,
@@ -101,7 +104,7 @@ impl Label {
         let len = size_of::<Header>() + body.len();
         let header = Header {
             magic: MAGIC,
-            version: VERSION.into(),
+            version: self.version.into(),
             crc: 0.into(),
             features: self.features.into(),
             len: (len as u32).into(),
@@ -130,8 +133,11 @@ impl Label {
         let header = Header::ref_from_prefix(bytes).ok()?.0;
         let bytes = bytes.get(..header.len.get() as usize)?;
         let mut rest = bytes.get(size_of::<Header>()..)?;
-        let ours = header.magic == MAGIC && header.version == VERSION && usize::from(header.slot) == slot;
-        if !ours || header.crc != crc32fast::hash(&bytes[CHECKED_FROM..]) {
+        let version = header.version.get();
+        let ours = header.magic == MAGIC
+            && (FIRST_VERSION..=LATEST_VERSION).contains(&version)
+            && usize::from(header.slot) == slot;
+        if !ours || header.crc != checksum(version, &bytes[CHECKED_FROM..]) {
             return None;
         }
         let [bands, spare_zones, runs, retired, struck] = header.counts;
@@ -152,6 +158,7 @@ impl Label {
             .filter(|role| **role == Side::A || pairing.is_some())?;
         Some((
             Label {
+                version,
                 id,
                 sequence,
                 features,
@@ -175,9 +182,17 @@ impl Label {
     }
 }
 
+/// The version seeds it, so that damage cannot turn a label of one known version into one of another.
+fn checksum(version: u32, checked: &[u8]) -> u32 {
+    let mut crc = crc32fast::Hasher::new_with_initial(version.wrapping_sub(FIRST_VERSION));
+    crc.update(checked);
+    crc.finalize()
+}
+
 fn reseal(bytes: &mut [u8]) {
     let Ok((header, _)) = Header::ref_from_prefix(bytes) else { return };
-    let Some(crc) = bytes.get(CHECKED_FROM..header.len.get() as usize).map(crc32fast::hash) else { return };
+    let Some(checked) = bytes.get(CHECKED_FROM..header.len.get() as usize) else { return };
+    let crc = checksum(header.version.get(), checked);
     bytes[CHECKED_FROM - 4..CHECKED_FROM].copy_from_slice(&crc.to_le_bytes());
 }
 
@@ -210,6 +225,7 @@ pub mod fuzz {
             }
         }
         exercise(&Label {
+            version: super::FIRST_VERSION,
             id: 1,
             sequence: 1,
             features: 0,

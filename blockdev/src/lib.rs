@@ -36,7 +36,7 @@ mod signature;
 pub mod sim;
 mod volume;
 
-pub use backend::{Access, Backend, BackendKind, IoMode, ReadOp, WriteOp, open_target};
+pub use backend::{Access, Backend, BackendKind, Extent, IoMode, ReadOp, WriteOp, open_target};
 pub use buf::AlignedBuf;
 pub use error::Error;
 pub use geometry::{Address, Side};

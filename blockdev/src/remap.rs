@@ -139,6 +139,15 @@ impl Remap {
         self.runs.is_empty()
     }
 
+    /// Whether no block has been remapped or retired.
+    pub(crate) fn is_pristine(&self) -> bool {
+        self.runs.is_empty() && self.retired.is_empty()
+    }
+
+    pub(crate) fn has_runs_in(&self, half: Address) -> bool {
+        self.runs.range(half.key()..half.key() + ZONE_BLOCKS).next().is_some()
+    }
+
     pub(crate) fn has_failed(&self) -> bool {
         !self.failed.is_empty()
     }

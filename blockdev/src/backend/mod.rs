@@ -1,11 +1,13 @@
 //! Batched reads, writes and flushes on raw bytes.
 
 mod batch;
+mod file_space;
 pub(crate) mod pair;
 mod target;
 pub(crate) mod uring;
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 
 pub use self::target::open_target;
@@ -25,8 +27,35 @@ pub trait Backend: Send + Sync {
     /// Its size in bytes.
     fn size(&self) -> u64;
 
-    /// Sets a file's size and allocates its space. After an error the file is as it was.
+    /// Sets a file's size, and allocates the part that is new in one step. After an error the file is as it was.
     fn resize(&self, size: u64) -> io::Result<()>;
+
+    /// Gives a range of a file back to the file system. It reads as zeroes, durably after the next flush.
+    /// [`io::ErrorKind::Unsupported`] where there are no holes.
+    fn punch(&self, _bytes: Range<u64>) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Fills the holes in a range within the file, and changes no byte. No write to them may be under way.
+    fn allocate(&self, _bytes: Range<u64>) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// The bytes that it takes in its file system.
+    fn allocated(&self) -> u64 {
+        self.size()
+    }
+
+    /// Where the allocated parts of a range lie on the device, in file order and cut to the range. `None` if that
+    /// is not known.
+    fn extents(&self, _bytes: Range<u64>) -> Option<Vec<Extent>> {
+        None
+    }
+
+    /// Whether a write may move a block to another place on the device.
+    fn copies_on_write(&self) -> bool {
+        false
+    }
 
     /// How it does its I/O.
     fn io_mode(&self) -> IoMode;
@@ -49,6 +78,17 @@ pub trait Backend: Send + Sync {
         self.write(&mut op);
         op[0].errno.map_or(Ok(()), |errno| Err(io::Error::from_raw_os_error(errno)))
     }
+}
+
+/// A stretch of a file that is in one piece on the device. All three are in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    /// Its start in the file.
+    pub offset: u64,
+    /// Its length.
+    pub len: u64,
+    /// Its start on the device.
+    pub device_offset: u64,
 }
 
 /// One read of a batch.

@@ -1,10 +1,11 @@
 //! Two devices as one backend. The second starts at [`SECOND`], and one that is missing reads as zeroes.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::{Backend, IoMode, ReadOp, WriteOp};
+use super::{Backend, Extent, IoMode, ReadOp, WriteOp};
 use crate::SECOND;
 
 /// The devices, at least one of which is there, and whether each is gone.
@@ -23,6 +24,13 @@ impl Pair {
         }
         self.1[which].store(true, Relaxed);
         if self.1[1 - which].load(Relaxed) { errno } else { libc::EIO }
+    }
+
+    /// The device that `bytes` lie on, and their range there.
+    fn locate(&self, bytes: Range<u64>) -> io::Result<(&dyn Backend, Range<u64>)> {
+        let base = bytes.start & SECOND;
+        let device = self.0[usize::from(base > 0)].as_deref().ok_or(nix::Error::ENODEV)?;
+        Ok((device, bytes.start - base..bytes.end - base))
     }
 
     fn present(&self) -> impl Iterator<Item = &Arc<dyn Backend>> {
@@ -83,6 +91,35 @@ impl Backend for Pair {
 
     fn resize(&self, size: u64) -> io::Result<()> {
         self.present().try_for_each(|device| device.resize(size))
+    }
+
+    fn punch(&self, bytes: Range<u64>) -> io::Result<()> {
+        let (device, bytes) = self.locate(bytes)?;
+        device.punch(bytes)
+    }
+
+    fn allocate(&self, bytes: Range<u64>) -> io::Result<()> {
+        let (device, bytes) = self.locate(bytes)?;
+        device.allocate(bytes)
+    }
+
+    fn allocated(&self) -> u64 {
+        self.present().map(|device| device.allocated()).max().unwrap_or(0)
+    }
+
+    fn extents(&self, bytes: Range<u64>) -> Option<Vec<Extent>> {
+        let base = bytes.start & SECOND;
+        let (device, bytes) = self.locate(bytes).ok()?;
+        let mut extents = device.extents(bytes)?;
+        for extent in &mut extents {
+            extent.offset += base;
+            extent.device_offset += base;
+        }
+        Some(extents)
+    }
+
+    fn copies_on_write(&self) -> bool {
+        self.present().any(|device| device.copies_on_write())
     }
 
     fn io_mode(&self) -> IoMode {

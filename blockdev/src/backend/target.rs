@@ -2,6 +2,7 @@
 
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
@@ -9,12 +10,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, fallocate, fcntl};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::batch::{self, Transfer};
 use super::uring::Rings;
-use super::{Access, Backend, BackendKind, IoMode, ReadOp, WriteOp};
-use crate::{AlignedBuf, BLOCK, Error};
+use super::{Access, Backend, BackendKind, Extent, IoMode, ReadOp, WriteOp, file_space};
+use crate::{AlignedBuf, BLOCK, Error, ZONE_BYTES};
 
 /// The kernel lets go of a dead process's ring, and with it of the target, a little after its death.
 const BUSY_PATIENCE: Duration = Duration::from_millis(500);
@@ -146,6 +147,26 @@ impl Target {
         });
     }
 
+    /// Takes the space where the file system has no call for it, as ext3 has none. Otherwise the file would be
+    /// sparse, and on a full disk not even a delete could be logged.
+    fn write_zeroes(&self, bytes: Range<u64>) -> io::Result<()> {
+        let zeroes = AlignedBuf::zeroed(ZONE_BYTES as usize);
+        // Only whole blocks can be written. A block that the range shares is allocated or lies at the very end.
+        let end = bytes.end / BLOCK as u64 * BLOCK as u64;
+        for offset in (bytes.start.next_multiple_of(BLOCK as u64)..end).step_by(zeroes.len()) {
+            self.write_at(offset, &zeroes[..(end - offset).min(ZONE_BYTES) as usize])?;
+        }
+        Ok(())
+    }
+
+    fn extend(&self, bytes: Range<u64>) -> io::Result<()> {
+        match file_space::allocate(&self.file, bytes.clone()) {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => self.write_zeroes(bytes.clone())?,
+            allocated => allocated?,
+        }
+        self.file.set_len(bytes.end)
+    }
+
     fn run<T: Transfer>(&self, ops: &mut [T]) {
         let direct = self.direct.load(Ordering::Relaxed);
         batch::run(&self.file, self.rings.as_ref(), ops);
@@ -180,31 +201,47 @@ impl Backend for Target {
         if self.is_device {
             return if size <= old { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::ENOSPC)) };
         }
-        let (system, allocated) = (
-            nix::sys::statvfs::fstatvfs(&self.file)?,
-            std::os::unix::fs::MetadataExt::blocks(&self.file.metadata()?) * 512,
-        );
-        // Some file systems, such as those behind FUSE, give no size at all.
-        let free = if system.blocks() == 0 {
-            u64::MAX
-        } else {
-            system.blocks_available().saturating_mul(system.fragment_size())
-        };
-        let len = i64::try_from(size)
-            .ok()
-            .filter(|_| size.saturating_sub(allocated) <= free)
-            .ok_or(nix::Error::ENOSPC)?;
-        let from = if allocated >= old { old.min(size) as i64 } else { 0 };
-        match if from < len {
-            fallocate(&self.file, FallocateFlags::empty(), from, len - from)
-        } else {
-            Ok(())
-        } {
-            Ok(()) | Err(nix::Error::EOPNOTSUPP) => self.file.set_len(size)?,
-            Err(errno) => return self.file.set_len(old).and(Err(errno.into())),
+        if size <= old {
+            return self.file.set_len(size);
+        }
+        file_space::check_free_space(&self.file, size - old)?;
+        if let Err(error) = self.extend(old..size) {
+            self.file.set_len(old)?;
+            return Err(error);
         }
         self.probe();
         Ok(())
+    }
+
+    fn punch(&self, bytes: Range<u64>) -> io::Result<()> {
+        if self.is_device {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        file_space::punch(&self.file, bytes)
+    }
+
+    fn allocate(&self, bytes: Range<u64>) -> io::Result<()> {
+        if self.is_device || bytes.is_empty() {
+            return Ok(());
+        }
+        file_space::check_free_space(&self.file, (bytes.end - bytes.start).saturating_sub(self.allocated()))?;
+        match file_space::allocate(&self.file, bytes.clone()) {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => {
+                file_space::holes(&self.file, bytes)?.into_iter().try_for_each(|hole| self.write_zeroes(hole))
+            }
+            allocated => allocated,
+        }
+    }
+
+    fn allocated(&self) -> u64 {
+        match file_space::allocated(&self.file) {
+            Ok(allocated) if !self.is_device => allocated,
+            _ => self.size(),
+        }
+    }
+
+    fn extents(&self, bytes: Range<u64>) -> Option<Vec<Extent>> {
+        file_space::extents(&self.file, bytes)
     }
 
     fn io_mode(&self) -> IoMode {

@@ -8,7 +8,7 @@ use super::open::newest_label;
 use crate::backend::pair::Pair;
 use crate::error::is_media_error;
 use crate::geometry::{LABEL_OFFSETS, MAX_ZONES, device_of, next_band, size_of_zones, zones_in};
-use crate::label::{Label, Pairing};
+use crate::label::{FIRST_VERSION, Label, Pairing};
 use crate::remap::Saved;
 use crate::{AlignedBuf, Backend, Error, MIN_SIZE, Side, WriteOp, ZONE_BYTES, signature};
 
@@ -45,6 +45,10 @@ fn check_target(backend: &dyn Backend, size: u64, force: bool, on_second: bool) 
 /// Sizes the target, and erases an earlier volume's labels.
 fn erase(backend: &dyn Backend, size: u64) -> Result<(), Error> {
     let old_size = backend.size();
+    if old_size > 0 {
+        // An old file may be sparse.
+        backend.allocate(0..old_size.min(size)).map_err(|error| Error::io("allocate the file", error))?;
+    }
     backend.resize(size).map_err(|error| Error::io("allocate the file", error))?;
     let zeroes = AlignedBuf::zeroed(ZONE_BYTES as usize);
     // The first and the last MiB also hold the signatures of whatever else was here.
@@ -154,7 +158,18 @@ fn new_label(backends: &[&Arc<dyn Backend>], options: &FormatOptions) -> Result<
     let remap = Saved { spare_zones: choose_spares(zones, &options.occupancy.taken), ..Saved::default() };
     let (id, grows) = (options.id.unwrap_or_else(random_id), fixed.is_none());
     let pairing = paired.then_some(Pairing { generation: 1, members: [0; 2], confirmed: 0 });
-    Ok(Label { id, sequence: 0, features: 0, size, grows, bands, remap, root: Vec::new(), pairing })
+    Ok(Label {
+        version: FIRST_VERSION,
+        id,
+        sequence: 0,
+        features: 0,
+        size,
+        grows,
+        bands,
+        remap,
+        root: Vec::new(),
+        pairing,
+    })
 }
 
 fn random_id() -> u128 {

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::Volume;
 use crate::error::is_media_error;
 use crate::geometry::LABEL_OFFSETS;
-use crate::label::{self, Label, VERSION};
+use crate::label::{self, LATEST_VERSION, Label};
 use crate::{AlignedBuf, BLOCK, Backend, Error, MAX_ROOT, SECOND, Side, WriteOp};
 
 pub(super) struct Labels {
@@ -34,7 +34,7 @@ impl Copies {
         Copies { role, sequence: 0, good: [false; 4], damaged: [false; 4] }
     }
 
-    fn base(&self) -> u64 {
+    pub(super) fn base(&self) -> u64 {
         self.role as u64 * SECOND
     }
 
@@ -66,7 +66,7 @@ pub(super) fn read_copy(backend: &dyn Backend, base: u64, slot: usize) -> Result
         let Some(first) = read(BLOCK)? else { return Ok(Copy::Damaged) };
         let whole = match label::peek(&first) {
             None => return Ok(Copy::Foreign),
-            Some((version, _)) if version > VERSION => return Ok(Copy::Newer(version)),
+            Some((version, _)) if version > LATEST_VERSION => return Ok(Copy::Newer(version)),
             Some((_, BLOCK)) => Some(first),
             Some((_, len)) => read(len)?,
         };
@@ -83,10 +83,35 @@ impl Volume {
     /// Replaces the bytes that the layer above keeps in the label. On return they are in two distant copies at
     /// least on each device, flushed and proof-read. After an error, a reopen may find the old root or the new.
     pub fn set_root(&self, root: &[u8]) -> Result<(), Error> {
+        self.write_root(&mut self.labels.lock(), root, None)
+    }
+
+    /// The format version in the label: 1 for a new volume, until it is raised.
+    pub fn version(&self) -> u32 {
+        self.version.load(Acquire)
+    }
+
+    /// Like [`set_root`](Self::set_root), and raises the format version in the same step. Later labels keep it,
+    /// and releases that do not know it refuse the volume. Panics if `version` is lower than the volume's.
+    pub fn set_root_with_version(&self, root: &[u8], version: u32) -> Result<(), Error> {
+        if version > LATEST_VERSION {
+            return Err(Error::NewerFormat { version });
+        }
+        self.write_root(&mut self.labels.lock(), root, Some(version))
+    }
+
+    fn write_root(&self, labels: &mut Labels, root: &[u8], version: Option<u32>) -> Result<(), Error> {
         if root.len() > MAX_ROOT {
             return Err(Error::RootTooLarge { len: root.len() });
         }
-        self.write_label(&mut self.labels.lock(), |label| label.root = root.into())
+        let version = version.unwrap_or(labels.current.version);
+        assert!(version >= labels.current.version, "the format version never falls");
+        self.write_label(labels, |label| {
+            label.root = root.into();
+            label.version = version;
+        })?;
+        self.version.store(version, Release);
+        Ok(())
     }
 
     /// Reads the label's copies, and takes each that is not the current label for damaged.

@@ -12,12 +12,14 @@ mod open;
 mod queue;
 mod read;
 mod resize;
+mod space;
+mod spread;
 mod write;
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -59,6 +61,7 @@ pub struct Volume {
     role: Side,
     alone: bool,
     grows: bool,
+    version: AtomicU32,
     size: AtomicU64,
     geometry: Geometry,
     remap: RwLock<Remap>,
@@ -74,6 +77,8 @@ pub struct Volume {
     flush_failed: AtomicBool,
     out_of_spares: AtomicBool,
     spare_source: Mutex<Option<Arc<dyn SpareSource>>>,
+    /// The spare zones that are known to have no holes. Held while a block is remapped.
+    allocated_spares: Mutex<Vec<u32>>,
     counters: Counters,
 }
 
@@ -123,6 +128,7 @@ impl Volume {
             role,
             alone: current.pairing.is_some() && labels.devices.len() == 1,
             grows: current.grows,
+            version: current.version.into(),
             size: current.size.into(),
             geometry,
             remapped: (!remap.is_identity()).into(),
@@ -135,6 +141,7 @@ impl Volume {
             flush_failed: false.into(),
             out_of_spares: false.into(),
             spare_source: Default::default(),
+            allocated_spares: Default::default(),
             counters: Default::default(),
         })
     }

@@ -157,16 +157,18 @@ impl Volume {
         }
     }
 
-    fn retire_to_spare_at_hand(&self, at: Address, choices: &[ClearOf]) -> bool {
-        self.change_remap(|remap| {
+    fn retire_to_spare_at_hand(&self, at: Address, choices: &[ClearOf]) -> Result<bool, Error> {
+        let mut allocated_spares = self.allocated_spares.lock();
+        self.allocate_spares(&mut allocated_spares)?;
+        Ok(self.change_remap(|remap| {
             let moved = choices.iter().any(|clear| remap.retire(&self.geometry, at, *clear));
             self.changes.fetch_add(moved.into(), Release);
             moved
-        })
+        }))
     }
 
-    fn retire_to_any_spare(&self, at: Address, choices: &[ClearOf]) -> bool {
-        while !self.retire_to_spare_at_hand(at, choices) {
+    fn retire_to_any_spare(&self, at: Address, choices: &[ClearOf]) -> Result<bool, Error> {
+        while !self.retire_to_spare_at_hand(at, choices)? {
             let source = self.spare_source.lock().clone().filter(|_| self.remap.read().has_room());
             let ask = |clear: &ClearOf| {
                 let suitable = self.remap.read().suitable(&self.geometry, at, *clear);
@@ -177,22 +179,21 @@ impl Volume {
                 };
                 source.as_ref()?.take_zone(&|zone| halves(zone).any(&suitable))
             };
-            if !choices
-                .iter()
-                .find_map(ask)
-                .is_some_and(|zone| self.change_remap(|remap| remap.add_spares(&self.geometry, zone)))
-            {
-                return false;
+            let Some(zone) = choices.iter().find_map(ask) else { return Ok(false) };
+            // No remap may use the zone before the next round has allocated it.
+            let _allocated_spares = self.allocated_spares.lock();
+            if !self.change_remap(|remap| remap.add_spares(&self.geometry, zone)) {
+                return Ok(false);
             }
         }
-        true
+        Ok(true)
     }
 
     fn retire(&self, at: Address) -> Result<(), Error> {
         let (offset, source) = (self.offset_of(at), self.spare_source.lock().clone());
         let mirrored = || source.is_some_and(|source| source.is_mirrored(at.zone()));
-        if !(self.retire_to_any_spare(at, &SAFE)
-            || (mirrored() && self.retire_to_any_spare(at, &[ClearOf::Twin])))
+        if !(self.retire_to_any_spare(at, &SAFE)?
+            || (mirrored() && self.retire_to_any_spare(at, &[ClearOf::Twin])?))
         {
             return Err(self.no_spares(at));
         }

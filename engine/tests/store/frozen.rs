@@ -181,7 +181,7 @@ fn an_unknown_version_or_feature_flag_is_refused_by_name() {
         error
     };
     assert!(
-        matches!(refusal(8, 2), error @ Error::NewerFormat { version: 2 } if error.to_string().contains("version 2"))
+        matches!(refusal(8, 3), error @ Error::NewerFormat { version: 3 } if error.to_string().contains("version 3"))
     );
     assert!(
         matches!(refusal(16, 4), error @ Error::UnknownFeatures { flags: 4 } if error.to_string().contains("0x4"))

@@ -43,6 +43,6 @@ fn a_busy_or_newer_store_and_bad_arguments_change_no_byte() {
     refused(&shell, 4, "put s k v", "in use");
     refused(&shell, 4, "format s --force", "in use");
     drop(reader);
-    [0, 20, 40, 60].iter().for_each(|mib| shell.overwrite((mib << 20) + 8, &[2]));
-    refused(&shell, 4, "put s k v", "version 2");
+    [0, 20, 40, 60].iter().for_each(|mib| shell.overwrite((mib << 20) + 8, &[3]));
+    refused(&shell, 4, "put s k v", "version 3");
 }

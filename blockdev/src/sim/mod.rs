@@ -1,20 +1,19 @@
 //! A device in memory, for tests: seeded, sparse, and able to fail in every way that the volume must survive.
 
-use std::collections::HashMap;
+mod medium;
+
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::buf::is_zero;
-use crate::{BLOCK, Backend, IoMode, ReadOp, WriteOp};
+use self::medium::{Medium, SECTOR, blocks_of};
+use crate::{BLOCK, Backend, Extent, IoMode, ReadOp, WriteOp};
 
-const SECTOR: usize = 512;
 /// What I/O gives while the power is off. It does not blame the medium.
 const OFF: i32 = libc::ENXIO;
 
-type Block = Arc<[u8; BLOCK]>;
 type ReadHook = Arc<dyn Fn(u64) + Send + Sync>;
 
 /// The same calls with the same seed give the same results.
@@ -24,12 +23,7 @@ pub struct Simulator(Mutex<State>);
 struct State {
     random: fastrand::Rng,
     is_device: bool,
-    size: u64,
-    durable_size: u64,
-    /// What reads see.
-    blocks: HashMap<u64, Block>,
-    /// Each unflushed write of a block, in order, with what it replaced.
-    unflushed: Vec<(u64, Option<Block>, Block)>,
+    medium: Medium,
     ops: u64,
     flushes: u64,
     cut_at: Option<u64>,
@@ -48,6 +42,7 @@ struct Faults {
     misdirected: Option<(Range<u64>, u64)>,
     next_flush: bool,
     no_space: bool,
+    file_system_full: bool,
 }
 
 fn touches(ranges: &[Range<u64>], offset: u64, len: usize) -> Option<usize> {
@@ -71,20 +66,20 @@ impl State {
         Some(errno)
     }
 
-    fn block(&self, number: u64) -> [u8; BLOCK] {
-        self.blocks.get(&number).map_or([0; BLOCK], |block| **block)
+    fn is_full(&self) -> bool {
+        self.faults.no_space || self.faults.file_system_full
     }
 
-    /// Undoes all unflushed writes, and gives them.
-    fn take_unflushed(&mut self) -> Vec<(u64, Option<Block>, Block)> {
-        let writes = std::mem::take(&mut self.unflushed);
-        for (number, old, _) in writes.iter().rev() {
-            match old {
-                Some(old) => self.blocks.insert(*number, old.clone()),
-                None => self.blocks.remove(number),
-            };
+    /// Counts an I/O other than a read or a write, which fails without power, or without the space that it needs.
+    fn begin(&mut self, needs_space: bool) -> io::Result<()> {
+        if !self.powered() {
+            return Err(io::Error::from_raw_os_error(OFF));
         }
-        writes
+        if needs_space && (self.is_device || self.is_full()) {
+            self.faults_hit += 1;
+            return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+        }
+        Ok(())
     }
 
     fn write(&mut self, mut offset: u64, buf: &[u8]) -> Option<i32> {
@@ -94,23 +89,22 @@ impl State {
         if touches(&self.faults.writes, offset, buf.len()).is_some() {
             return self.hit(libc::EIO);
         }
-        let unwritten = || {
-            (offset..offset + buf.len() as u64)
-                .step_by(BLOCK)
-                .any(|at| !self.blocks.contains_key(&(at / BLOCK as u64)))
-        };
-        if offset + buf.len() as u64 > self.size || (self.faults.no_space && unwritten()) {
+        let end = offset + buf.len() as u64;
+        if end > self.medium.size()
+            || (self.faults.no_space && !blocks_of(offset..end).all(|number| self.medium.is_written(number)))
+            || (self.faults.file_system_full && self.medium.has_holes(blocks_of(offset..end)))
+        {
             return self.hit(libc::ENOSPC);
         }
         if let Some((_, to)) = self.faults.misdirected.take_if(|(from, _)| from.contains(&offset)) {
-            (offset, self.faults_hit) = (to, self.faults_hit + 1);
+            offset = to;
+            self.faults_hit += 1;
         }
         for (number, bytes) in (offset / BLOCK as u64..).zip(buf.chunks(BLOCK)) {
             if touches(&self.faults.dropped, number * BLOCK as u64, BLOCK).is_some() {
                 self.faults_hit += 1;
-            } else if self.blocks.contains_key(&number) || !is_zero(bytes) {
-                let new: Block = Arc::new(bytes.try_into().expect("whole blocks"));
-                self.unflushed.push((number, self.blocks.insert(number, new.clone()), new));
+            } else {
+                self.medium.write(number, bytes);
             }
         }
         None
@@ -123,8 +117,7 @@ impl Simulator {
         let state = State {
             random: fastrand::Rng::with_seed(seed),
             is_device: true,
-            size,
-            durable_size: size,
+            medium: Medium::new(size),
             ..State::default()
         };
         Arc::new(Simulator(state.into()))
@@ -142,7 +135,7 @@ impl Simulator {
         ))
     }
 
-    /// The I/Os so far: each write, flush and resize, and each batch of reads.
+    /// The I/Os so far: each write, flush, resize, punch and allocation, and each batch of reads.
     pub fn ops(&self) -> u64 {
         self.0.lock().ops
     }
@@ -174,25 +167,11 @@ impl Simulator {
     }
 
     /// A power cut, and then power again. Each unflushed write is kept, dropped or torn at any sector, in any order.
+    /// Each block of an unflushed punch or allocation is kept or dropped.
     pub fn restart(&self) {
         let state = &mut *self.0.lock();
-        let mut writes = state.take_unflushed();
-        state.random.shuffle(&mut writes);
-        // The rare cases lie at both extremes, where nearly all or nearly nothing arrived.
-        let kept = [0.0, 0.1, 0.5, 0.5, 0.9, 1.0][state.random.usize(..6)];
-        for (number, _, new) in writes {
-            let sectors = match state.random.f32() < kept {
-                true => u8::MAX,
-                false => state.random.u8(..) * u8::from(state.random.bool()),
-            };
-            let mut block = state.block(number);
-            for sector in (0..BLOCK / SECTOR).filter(|sector| sectors & 1 << sector != 0) {
-                block[sector * SECTOR..][..SECTOR].copy_from_slice(&new[sector * SECTOR..][..SECTOR]);
-            }
-            state.blocks.insert(number, Arc::new(block));
-        }
-        state.size = if state.random.bool() { state.size } else { state.durable_size };
-        (state.durable_size, state.cut_at) = (state.size, None);
+        state.medium.cut_power(&mut state.random);
+        state.cut_at = None;
     }
 
     /// As after a killed process: I/O works again, and unflushed writes are still there, and still unflushed.
@@ -205,7 +184,7 @@ impl Simulator {
         let state = self.0.lock();
         let mut bytes = Vec::with_capacity(len + 2 * BLOCK);
         (offset / BLOCK as u64..(offset + len as u64).div_ceil(BLOCK as u64))
-            .for_each(|number| bytes.extend_from_slice(&state.block(number)));
+            .for_each(|number| bytes.extend_from_slice(state.medium.block(number)));
         bytes.drain(..offset as usize % BLOCK);
         bytes.truncate(len);
         bytes
@@ -213,18 +192,7 @@ impl Simulator {
 
     /// Writes from outside, at any alignment, durably.
     pub fn poke(&self, offset: u64, bytes: &[u8]) {
-        let state = &mut *self.0.lock();
-        let (mut at, mut rest) = (offset, bytes);
-        while !rest.is_empty() {
-            let (number, within) = (at / BLOCK as u64, at as usize % BLOCK);
-            let piece = rest.split_off(..rest.len().min(BLOCK - within)).expect("within the rest");
-            let mut block = state.block(number);
-            block[within..within + piece.len()].copy_from_slice(piece);
-            state.blocks.insert(number, Arc::new(block));
-            at += piece.len() as u64;
-        }
-        let blocks = offset / BLOCK as u64..at.div_ceil(BLOCK as u64);
-        state.unflushed.retain(|(number, _, _)| !blocks.contains(number));
+        self.0.lock().medium.poke(offset, bytes);
     }
 
     /// Reads of these bytes give EIO.
@@ -262,6 +230,18 @@ impl Simulator {
         self.0.lock().faults.no_space = no_space;
     }
 
+    /// Growing, allocating a hole and writing into one give ENOSPC, whatever is punched meanwhile. Writes to
+    /// allocated space work.
+    pub fn set_file_system_full(&self, full: bool) {
+        self.0.lock().faults.file_system_full = full;
+    }
+
+    /// From now on, space is allocated as Btrfs does it: each block lies on the device right after the one that
+    /// was allocated before it. By default, each block of a file lies at its own offset.
+    pub fn set_next_fit(&self, next_fit: bool) {
+        self.0.lock().medium.set_next_fit(next_fit);
+    }
+
     /// Ends all faults.
     pub fn heal(&self) {
         self.0.lock().faults = Faults::default();
@@ -290,9 +270,10 @@ impl Backend for Simulator {
                 true => None,
             };
             for (number, bytes) in (*offset / BLOCK as u64..).zip(buf.chunks_mut(BLOCK)) {
-                match state.blocks.get(&number).filter(|_| errno.is_none()) {
-                    Some(block) => bytes.copy_from_slice(&**block),
-                    None => bytes.fill(0),
+                if errno.is_none() {
+                    bytes.copy_from_slice(state.medium.block(number));
+                } else {
+                    bytes.fill(0);
                 }
             }
         }
@@ -305,37 +286,56 @@ impl Backend for Simulator {
 
     fn flush(&self) -> io::Result<()> {
         let state = &mut *self.0.lock();
-        if !state.powered() {
-            return Err(io::Error::from_raw_os_error(OFF));
-        }
+        state.begin(false)?;
         if std::mem::take(&mut state.faults.next_flush) {
-            state.take_unflushed();
+            state.medium.drop_unflushed();
             state.faults_hit += 1;
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
-        state.unflushed.clear();
-        (state.durable_size, state.flushes) = (state.size, state.flushes + 1);
+        state.medium.flush();
+        state.flushes += 1;
         Ok(())
     }
 
     fn size(&self) -> u64 {
-        self.0.lock().size
+        self.0.lock().medium.size()
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {
         let state = &mut *self.0.lock();
-        let errno = match state.powered() {
-            false => Some(OFF),
-            true if size > state.size && (state.is_device || state.faults.no_space) => {
-                state.hit(libc::ENOSPC)
-            }
-            true => None,
-        };
-        if errno.is_none() && !state.is_device {
-            state.blocks.retain(|number, _| number * (BLOCK as u64) < size);
-            state.size = size;
+        state.begin(size > state.medium.size())?;
+        if !state.is_device {
+            state.medium.resize(size);
         }
-        errno.map_or(Ok(()), |errno| Err(io::Error::from_raw_os_error(errno)))
+        Ok(())
+    }
+
+    fn punch(&self, bytes: Range<u64>) -> io::Result<()> {
+        let state = &mut *self.0.lock();
+        if state.is_device {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        state.begin(false)?;
+        state.medium.punch(blocks_of(bytes));
+        Ok(())
+    }
+
+    fn allocate(&self, bytes: Range<u64>) -> io::Result<()> {
+        let state = &mut *self.0.lock();
+        if state.is_device {
+            return Ok(());
+        }
+        state.begin(state.medium.has_holes(blocks_of(bytes.clone())))?;
+        state.medium.allocate(blocks_of(bytes));
+        Ok(())
+    }
+
+    fn allocated(&self) -> u64 {
+        self.0.lock().medium.allocated()
+    }
+
+    fn extents(&self, bytes: Range<u64>) -> Option<Vec<Extent>> {
+        Some(self.0.lock().medium.extents(bytes))
     }
 
     fn io_mode(&self) -> IoMode {
