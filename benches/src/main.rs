@@ -6,7 +6,9 @@ mod kv;
 mod repair;
 mod report;
 mod results;
+mod space;
 mod timing;
+mod usage;
 mod zipf;
 
 use std::process::ExitCode;
@@ -23,6 +25,8 @@ enum Command {
     Repair(repair::Args),
     /// Compare with other embedded stores
     Kv(kv::Args),
+    /// Measure the space and the writes that rows take
+    Space(space::Args),
     /// Make one HTML page of the results in a folder
     Report(report::Args),
 }
@@ -44,6 +48,7 @@ fn main() -> ExitCode {
         Command::Io(args) => io::run(args),
         Command::Repair(args) => repair::run(args),
         Command::Kv(args) => kv::run(args),
+        Command::Space(args) => space::run(args),
         Command::Report(args) => report::run(args),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };

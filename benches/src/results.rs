@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use crate::timing::Times;
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub(crate) struct Output {
     /// Print JSON
     #[arg(long)]
@@ -51,46 +51,45 @@ pub(crate) fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
 
-pub(crate) fn text_of(table: &Value) -> String {
-    let rows: Vec<Vec<String>> = [&table["columns"]]
-        .into_iter()
-        .chain(items(&table["rows"]))
-        .map(|row| items(row).iter().map(cell).collect())
-        .collect();
+fn text_of(table: &Value) -> String {
+    let cells = |row: &Value| Vec::from_iter(items(row).iter().map(cell));
+    let mut rows = vec![cells(&table["columns"])];
+    rows.extend(items(&table["rows"]).iter().map(cells));
     let width = |column: usize| {
         rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max().unwrap_or(0)
     };
-    let pad = |(column, cell): (usize, &String)| {
-        if column == 0 { format!("  {cell:<0$}", width(0)) } else { format!("  {cell:>0$}", width(column)) }
-    };
-    format!(
-        "\n{}\n{}",
-        cell(&table["title"]),
-        Vec::from_iter(rows.iter().map(|row| String::from_iter(row.iter().enumerate().map(pad)))).join("\n")
-    )
+    let mut text = format!("\n{}", cell(&table["title"]));
+    for row in &rows {
+        text.push('\n');
+        for (column, cell) in row.iter().enumerate() {
+            let width = width(column);
+            text += &if column == 0 { format!("  {cell:<width$}") } else { format!("  {cell:>width$}") };
+        }
+    }
+    text
 }
 
 pub(crate) fn io_mode(backend: &str, direct: bool) -> Value {
     json!({ "backend": backend, "direct": direct })
 }
 
-fn machine() -> Value {
-    let field = |file: &str, name: &str| {
-        Some(
-            fs::read_to_string(file)
-                .ok()?
-                .lines()
-                .find(|line| line.starts_with(name))?
-                .rsplit(':')
-                .next()?
-                .trim()
-                .to_owned(),
-        )
-    };
-    let cores = std::thread::available_parallelism().map_or(0, usize::from);
-    json!({ "cpu": field("/proc/cpuinfo", "model name"), "cores": cores, "memory": field("/proc/meminfo", "MemTotal"), "kernel": field("/proc/sys/kernel/osrelease", "") })
+/// The value on the first line that starts with `name`, in a file under /proc.
+fn proc_field(file: &str, name: &str) -> Option<String> {
+    let text = fs::read_to_string(file).ok()?;
+    let line = text.lines().find(|line| line.starts_with(name))?;
+    Some(line.rsplit(':').next()?.trim().to_owned())
 }
 
+fn machine() -> Value {
+    json!({
+        "cpu": proc_field("/proc/cpuinfo", "model name"),
+        "cores": std::thread::available_parallelism().map_or(0, usize::from),
+        "memory": proc_field("/proc/meminfo", "MemTotal"),
+        "kernel": proc_field("/proc/sys/kernel/osrelease", ""),
+    })
+}
+
+/// A reader that has gone, as `head` does, is no error.
 pub(crate) fn print(text: &str) -> Result<()> {
     match writeln!(std::io::stdout(), "{}", plain(text)) {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
@@ -101,9 +100,10 @@ pub(crate) fn print(text: &str) -> Result<()> {
 impl Output {
     /// Fails before a long run, and not after it.
     pub(crate) fn prepare(&self) -> Result<()> {
-        self.out.iter().try_for_each(|out| {
-            fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))
-        })
+        if let Some(out) = &self.out {
+            fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))?;
+        }
+        Ok(())
     }
 
     /// `results` has its `tables` and `notes` beside its own fields.
@@ -121,9 +121,14 @@ impl Output {
         if self.json {
             return print(&format!("{results:#}"));
         }
-        items(&results["tables"]).iter().try_for_each(|table| print(&text_of(table)))?;
+        for table in items(&results["tables"]) {
+            print(&text_of(table))?;
+        }
         print("")?;
-        items(&results["notes"]).iter().try_for_each(|note| print(&cell(note)))
+        for note in items(&results["notes"]) {
+            print(&cell(note))?;
+        }
+        Ok(())
     }
 }
 
@@ -131,14 +136,18 @@ fn write_log(path: &Path, histograms: &[(String, Times)]) -> Result<()> {
     if histograms.is_empty() {
         return Ok(());
     }
-    let (mut file, mut serializer) = (fs::File::create(path)?, V2DeflateSerializer::new());
+    let mut file = fs::File::create(path)?;
+    let mut serializer = V2DeflateSerializer::new();
     let mut builder = IntervalLogWriterBuilder::new();
     builder
         .add_comment(&format!("nanoseconds, on {}", machine()))
         .with_start_time(SystemTime::now())
         .with_max_value_divisor(1e6);
     let mut log = builder.begin_log_with(&mut file, &mut serializer)?;
-    histograms.iter().try_for_each(|(name, times)| {
-        Ok(log.write_histogram(&times.0, Duration::ZERO, Duration::from_secs(1), Tag::new(name))?)
-    })
+    for (name, times) in histograms {
+        // The log's format ends a tag at a comma or white space.
+        let tag = name.replace(|c: char| c == ',' || c.is_whitespace(), "_");
+        log.write_histogram(&times.0, Duration::ZERO, Duration::from_secs(1), Tag::new(&tag))?;
+    }
+    Ok(())
 }

@@ -6,6 +6,7 @@ use anyhow::Result;
 use hdrhistogram::Histogram;
 use serde_json::{Value, json};
 
+/// In nanoseconds, up to an hour.
 #[derive(Clone)]
 pub(crate) struct Times(pub Histogram<u64>);
 
@@ -31,7 +32,13 @@ impl Times {
         let quantiles = (0..=60).map(|step| 1.0 - 10f64.powf(-f64::from(step) / 20.0));
         let curve: Vec<_> =
             quantiles.map(|quantile| (quantile, self.0.value_at_quantile(quantile))).collect();
-        json!({ "count": self.0.len(), "p50_ns": self.0.value_at_quantile(0.5), "p99_ns": self.0.value_at_quantile(0.99), "max_ns": self.0.max(), "curve": curve })
+        json!({
+            "count": self.0.len(),
+            "p50_ns": self.0.value_at_quantile(0.5),
+            "p99_ns": self.0.value_at_quantile(0.99),
+            "max_ns": self.0.max(),
+            "curve": curve,
+        })
     }
 }
 
@@ -47,8 +54,8 @@ pub(crate) fn rate(
     time: Duration,
     step: impl Fn(&mut fastrand::Rng) -> Result<u64> + Sync,
 ) -> Result<f64> {
-    let (started, step) = (Instant::now(), &step);
-    let work = move || {
+    let started = Instant::now();
+    let work = || {
         let random = &mut fastrand::Rng::new();
         let mut done = step(random)?;
         while started.elapsed() < time {

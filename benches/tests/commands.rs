@@ -18,7 +18,7 @@ fn json(dir: &Path, words: &str) -> Value {
 #[test]
 fn io_moves_exactly_its_size_and_reuses_its_own_file() {
     let dir = tempfile::tempdir().unwrap();
-    std::fs::write(dir.path().join("job.fio"), "[global]\nfilename=f\nsize=4m\niodepth=8\n[w]\nrw=randwrite\nfsync=256\n[r]\nstonewall\nbs=64k\nnumjobs=2\ngroup_reporting\n").unwrap();
+    std::fs::write(dir.path().join("job.fio"), "[global]\nfilename=f\nsize=4m\nioengine=io_uring\niodepth=8\n[w]\nrw=randwrite\nfsync=256\n[r]\nstonewall\nbs=64k\nnumjobs=2\ngroup_reporting\n").unwrap();
     for words in ["io job.fio --output-format json", "io --ioengine=psync job.fio --output-format=json"] {
         let jobs = &json(dir.path(), words)["jobs"];
         assert!(jobs[0]["write"]["io_bytes"] == 4 << 20 && jobs[1]["read"]["io_bytes"] == 8 << 20);
@@ -56,7 +56,7 @@ fn the_real_fio_runs_the_same_job() {
     let dir = tempfile::tempdir().unwrap();
     let results = json(
         dir.path(),
-        "io --name=a --filename=f --size=2m --rw=randrw --iodepth=4 --compare-fio --output-format json",
+        "io --name=a --filename=f --size=2m --rw=randrw --ioengine=io_uring --iodepth=4 --compare-fio --output-format json",
     );
     assert!(results["comparison"][0]["ratio"].as_f64().unwrap() > 0.0);
 }
@@ -95,4 +95,100 @@ fn kv_runs_its_workloads_and_ycsb() {
     std::fs::write(dir.path().join("all"), "operationcount=300\ninsertproportion=0.5\nscanproportion=0.5\nreadmodifywriteproportion=0.5\nrequestdistribution=latest").unwrap();
     assert!(json(dir.path(), "kv --engines mendb --workload all --json")["engines"]["mendb"]["all"].is_f64());
     assert_eq!(run(dir.path(), "kv --engines berkeley").status.code(), Some(2));
+}
+
+#[test]
+fn kv_reports_what_a_load_of_the_chosen_value_size_costs() {
+    let dir = tempfile::tempdir().unwrap();
+    let scratch = env!("CARGO_TARGET_TMPDIR");
+    let words = format!("kv --rows 2000 --value-size 3000 --round-ms 10 --json --dir {scratch}");
+    let results = json(dir.path(), &words);
+    assert_eq!(results["value_size"], 3000);
+    for (name, figures) in results["engines"].as_object().unwrap() {
+        let figure = |field: &str| figures[field].as_f64().unwrap();
+        assert!(figure("load_settled") > 0.0 && figure("load_settled") <= figure("load"), "{name}");
+        assert!(figure("space_closed") >= 6e6 && figure("space_peak") >= figure("space_closed"), "{name}");
+        assert!(figure("bytes_written") >= 6e6, "{name}");
+    }
+    assert_eq!(run(dir.path(), "kv --value-size 7").status.code(), Some(2));
+}
+
+#[test]
+fn space_measures_every_row_or_those_that_are_picked() {
+    let dir = tempfile::tempdir().unwrap();
+    let results = json(dir.path(), "space --quick --json --out results");
+    let figure = |name: &str| results["figures"][name]["value"].as_f64().unwrap();
+    assert_eq!(results["figures"].as_object().unwrap().len(), 9);
+    // Random bytes do not compress, so no store can do with less than all of them.
+    for name in ["load_closed", "load_compacted", "load_written", "updates_space", "updates_written"] {
+        assert!(figure(name) > 1.0, "{name}");
+    }
+    assert!(figure("load_peak") >= figure("load_closed") && figure("json_compacted") > 0.0);
+    assert!((1.0..64.0).contains(&figure("fixed_capacity")) && figure("few_rows") > 0.0);
+    let example: Value =
+        serde_json::from_str(results["details"]["json"]["example"].as_str().unwrap()).unwrap();
+    assert!(example["email"].as_str().unwrap().contains('@'));
+    assert!(run(dir.path(), "report results").status.success());
+
+    let picked = json(dir.path(), "space --quick --json --only few_rows");
+    assert!(picked["figures"].as_object().unwrap().keys().eq(["few_rows"]));
+    assert_eq!(run(dir.path(), "space --only everything").status.code(), Some(2));
+}
+
+/// Two job files, and what fio 3.33 makes of them.
+const FIRST_FILE: &str = "[global]\nsize=64k\nbs=8k\n[a]\nname=renamed\nbs=16k\n[b]\nnumjobs=2\n";
+const SECOND_FILE: &str = "[c]\nsize=32k\n[d]\nsize=32k\nnumjobs=2\nfilename=shared\n";
+/// For each thread: its name, its group and its reads.
+const THREADS: [&str; 6] = ["renamed 0 4", "b 0 8", "b 0 8", "c 1 8", "d 1 8", "d 1 8"];
+const FILES: [&str; 7] = ["1.fio", "2.fio", "a.0.0", "b.0.0", "b.1.0", "c.0.0", "shared"];
+
+fn assert_runs_the_two_files(run_in: impl FnOnce(&Path) -> Value) {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::write(dir.path().join("1.fio"), FIRST_FILE).unwrap();
+    std::fs::write(dir.path().join("2.fio"), SECOND_FILE).unwrap();
+    let results = run_in(dir.path());
+    let thread = |job: &Value| {
+        format!("{} {} {}", job["jobname"].as_str().unwrap(), job["groupid"], job["read"]["total_ios"])
+    };
+    assert_eq!(Vec::from_iter(results["jobs"].as_array().unwrap().iter().map(thread)), THREADS);
+    let mut files = Vec::from_iter(dir.path().read_dir().unwrap().map(|entry| entry.unwrap().file_name()));
+    files.sort();
+    assert_eq!(files, FILES);
+}
+
+#[test]
+fn names_files_and_several_job_files_mean_what_they_do_in_fio() {
+    assert_runs_the_two_files(|dir| json(dir, "io 1.fio 2.fio --output-format=json"));
+}
+
+#[test]
+#[ignore = "needs Debian's fio"]
+fn the_real_fio_reads_those_job_files_the_same_way() {
+    assert_runs_the_two_files(|dir| {
+        let mut fio = Command::new("fio");
+        let output = fio.args(["--output-format=json", "1.fio", "2.fio"]).current_dir(dir).output().unwrap();
+        serde_json::from_slice(&output.stdout).unwrap()
+    });
+}
+
+#[test]
+fn the_default_engine_is_psync_as_in_fio() {
+    let dir = tempfile::tempdir().unwrap();
+    let output = run(dir.path(), "io --name=a --size=64k --iodepth=8 --json");
+    assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap()["io"]["backend"], "sync");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("depth of 1"));
+}
+
+#[test]
+fn io_writes_a_histogram_for_each_job_and_direction() {
+    use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
+
+    let dir = tempfile::tempdir().unwrap();
+    json(dir.path(), "io --size=1m --name=a,b --rw=randrw --name=c --json --out results");
+    let log = std::fs::read(dir.path().join("results/io.hlog")).unwrap();
+    let tags = IntervalLogIterator::new(&log).filter_map(|entry| match entry.unwrap() {
+        LogEntry::Interval(histogram) => Some(histogram.tag().unwrap().as_str().to_owned()),
+        _ => None,
+    });
+    assert_eq!(Vec::from_iter(tags), ["a_b.read", "a_b.write", "c.read"]);
 }

@@ -1,12 +1,11 @@
-//! fio's options, from a job file or from flags, and what they mean.
+//! What fio's options mean for one thread.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use mendb_blockdev::{BLOCK, BackendKind, ZONE_BYTES};
 
-/// A job's options in the order given, the global ones first. The last of a name counts.
-pub(super) type Section = Vec<(String, String)>;
+use super::options::{Section, Setting, size, time};
 
 /// Options that only tune fio or its output.
 const IGNORED: &[&str] = &[
@@ -24,6 +23,9 @@ const IGNORED: &[&str] = &[
     "iodepth_batch_complete_max",
 ];
 
+/// Sizes and offsets stay under the largest volume, so that their sums cannot overflow.
+const MAX_BYTES: u64 = 1 << 48;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Order {
     Sequential,
@@ -34,17 +36,16 @@ pub(super) enum Order {
     Pareto(f64),
 }
 
+/// One thread's work. A section with `numjobs` gives that many.
 #[derive(Clone, Debug)]
 pub(super) struct Job {
     pub name: String,
     pub filename: PathBuf,
     pub rw: String,
-    /// Of a hundred.
-    pub reads: u8,
+    pub read_percent: u8,
     pub order: Order,
     pub bs: u64,
     pub iodepth: usize,
-    pub numjobs: usize,
     pub size: Option<u64>,
     pub offset: u64,
     pub runtime: Option<Duration>,
@@ -53,257 +54,214 @@ pub(super) struct Job {
     pub backend: BackendKind,
     /// Writes between flushes; zero for none.
     pub sync_every: u64,
+    /// It starts a new group, once all jobs before it have ended.
     pub stonewall: bool,
     pub group_reporting: bool,
-    pub options: Section,
+    pub settings: Vec<Setting>,
 }
 
-/// Splits options into jobs, each of which starts at its `name`.
-pub(super) fn sections(options: Section) -> Vec<Section> {
-    let (mut globals, mut jobs, mut in_job) = (Section::new(), Vec::<Section>::new(), false);
-    for option in options {
-        if option.0 == "name" {
-            in_job = option.1 != "global";
-            jobs.extend(in_job.then(|| globals.clone()));
-        }
-        jobs.last_mut().filter(|_| in_job).unwrap_or(&mut globals).push(option);
-    }
-    jobs
-}
-
-pub(super) fn read_file(text: &str) -> Result<Section, String> {
-    let lines = text
-        .trim_start_matches('\u{feff}')
-        .lines()
-        .map(|line| line.split([';', '#']).next().unwrap_or_default().trim());
-    let option = |line: &str| match (
-        line.strip_prefix('[').map(|rest| rest.strip_suffix(']')),
-        line.split_once('=').unwrap_or((line, "")),
-    ) {
-        (Some(name), _) => {
-            Ok(("name".into(), name.ok_or(format!("the section {line} is not closed"))?.trim().into()))
-        }
-        (None, (name, value)) => Ok((name.trim().into(), expand(value.trim())?)),
-    };
-    lines.filter(|line| !line.is_empty()).map(option).collect()
-}
-
-fn expand(value: &str) -> Result<String, String> {
-    let Some((before, (name, after))) =
-        value.split_once("${").and_then(|(before, rest)| Some((before, rest.split_once('}')?)))
-    else {
-        return Ok(value.into());
-    };
-    Ok(format!(
-        "{before}{}{}",
-        std::env::var(name).map_err(|_| format!("the environment variable {name} is not set"))?,
-        expand(after)?
-    ))
-}
-
-fn split_number(text: &str) -> Option<(u64, String)> {
-    if let Some(hex) = text.strip_prefix("0x") {
-        return Some((u64::from_str_radix(hex, 16).ok()?, String::new()));
-    }
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    Some((digits.parse().ok()?, unit.trim().to_ascii_lowercase()))
-}
-
-/// As with fio's default `kb_base`, `k` and `kb` are 1,024, and `kib` is 1,000.
-fn size(text: &str) -> Option<u64> {
-    let (number, unit) = split_number(text)?;
-    let unit = unit.strip_suffix('b').unwrap_or(&unit);
-    let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1024u64), |prefix| (prefix, 1000));
-    number.checked_mul(
-        base.pow(["", "k", "m", "g", "t", "p"].iter().position(|known| *known == prefix)? as u32),
-    )
-}
-
-fn time(text: &str) -> Option<Duration> {
-    let (number, unit) = split_number(text)?;
-    let micros = match unit.as_str() {
-        "us" | "usec" => 1,
-        "ms" | "msec" => 1000,
-        "" | "s" | "sec" => 1_000_000,
-        "m" => 60_000_000,
-        "h" => 3_600_000_000,
-        "d" => 86_400_000_000,
-        _ => return None,
-    };
-    number.checked_mul(micros).map(Duration::from_micros)
-}
-
-fn distribution(text: &str) -> Option<Option<Order>> {
-    let parameter = |text: &str| {
-        text.parse::<f64>().ok().filter(|number| *number > 0.0 && *number != 1.0 && number.is_finite())
-    };
-    match text.split_once(':') {
-        None if text == "random" => Some(None),
-        Some(("zipf", theta)) => Some(Some(Order::Zipf(parameter(theta)?))),
-        Some(("pareto", h)) => Some(Some(Order::Pareto(parameter(h).filter(|h| *h < 1.0)?))),
-        _ => None,
-    }
-}
-
-impl Job {
-    pub(super) fn new(options: Section) -> Result<Job, String> {
-        let mut job = Job {
+/// fio's defaults.
+impl Default for Job {
+    fn default() -> Job {
+        Job {
             name: String::new(),
             filename: PathBuf::new(),
             rw: "read".into(),
-            reads: 50,
+            read_percent: 50,
             order: Order::Shuffled,
             bs: 4096,
             iodepth: 1,
-            numjobs: 1,
             size: None,
             offset: 0,
             runtime: None,
             ramp_time: Duration::ZERO,
             time_based: false,
-            backend: BackendKind::Uring,
+            backend: BackendKind::Sync,
             sync_every: 0,
             stonewall: false,
             group_reporting: false,
-            options: Vec::new(),
-        };
-        let (mut directory, mut skew) = (PathBuf::new(), None);
-        for (name, value) in &options {
-            let bad = |expected: &str| format!("{name}={value}: expected {expected}");
-            let count = |most: u64| {
-                size(value)
-                    .filter(|count| (1..=most).contains(count))
-                    .ok_or_else(|| bad(&format!("a number from 1 to {most}")))
-            };
-            let flag = || {
-                ["0", "1", ""]
-                    .iter()
-                    .position(|known| known == value)
-                    .map(|at| at > 0)
-                    .ok_or_else(|| bad("0 or 1"))
-            };
-            let block_multiple = || {
-                size(value)
-                    .filter(|bytes| bytes.is_multiple_of(BLOCK as u64) && *bytes < 1 << 48)
-                    .ok_or_else(|| bad("a size that is a multiple of 4k"))
-            };
-            match name.as_str() {
-                "name" => job.name = value.clone(),
-                "filename" if value.contains(':') => return Err(bad("one file")),
-                "filename" => job.filename = value.into(),
-                "directory" => directory = value.into(),
-                "rw" | "readwrite" => job.rw = value.clone(),
-                "rwmixread" => {
-                    job.reads =
-                        value.parse().ok().filter(|share| *share <= 100).ok_or_else(|| bad("0 to 100"))?
-                }
-                "rwmixwrite" => {
-                    job.reads = value
-                        .parse()
-                        .ok()
-                        .and_then(|share| 100u8.checked_sub(share))
-                        .ok_or_else(|| bad("0 to 100"))?
-                }
-                "bs" | "blocksize" => {
-                    job.bs = size(value)
-                        .filter(|bs| bs.is_power_of_two() && (BLOCK as u64..=ZONE_BYTES).contains(bs))
-                        .ok_or_else(|| bad("a power of two from 4k to 1m"))?
-                }
-                "iodepth" => job.iodepth = count(4096)? as usize,
-                "numjobs" => job.numjobs = count(1024)? as usize,
-                "size" => {
-                    job.size = Some(
-                        size(value)
-                            .filter(|bytes| *bytes < 1 << 48)
-                            .ok_or_else(|| bad("a size such as 256m"))?,
-                    )
-                }
-                "offset" => job.offset = block_multiple()?,
-                "runtime" => {
-                    job.runtime = Some(time(value).ok_or_else(|| bad("a time such as 10s"))?)
-                        .filter(|time| !time.is_zero())
-                }
-                "ramp_time" => job.ramp_time = time(value).ok_or_else(|| bad("a time such as 10s"))?,
-                "time_based" => job.time_based = flag()?,
-                "direct" if !flag()? => {
-                    return Err(bad("direct=1, since the block layer always uses O_DIRECT"));
-                }
-                "direct" => {}
-                "ioengine" if ["io_uring", "libaio"].contains(&value.as_str()) => {
-                    job.backend = BackendKind::Uring
-                }
-                "ioengine" if ["psync", "sync", "pvsync", "pvsync2"].contains(&value.as_str()) => {
-                    job.backend = BackendKind::Sync
-                }
-                "ioengine" => return Err(bad("io_uring, libaio or psync")),
-                "fsync" | "fdatasync" => {
-                    job.sync_every = size(value).ok_or_else(|| bad("a number of writes"))?
-                }
-                "stonewall" | "wait_for_previous" => job.stonewall = flag()?,
-                "group_reporting" => job.group_reporting = flag()?,
-                "norandommap" => job.order = if flag()? { Order::Uniform } else { Order::Shuffled },
-                "random_distribution" => {
-                    skew = distribution(value).ok_or_else(|| bad("random, zipf:THETA or pareto:H"))?
-                }
-                name if IGNORED.contains(&name) => {}
-                _ => {
-                    return Err(format!(
-                        "the option {name} is not supported, and could change the result; take it out"
-                    ));
-                }
+            settings: Vec::new(),
+        }
+    }
+}
+
+impl Setting {
+    pub(super) fn expected(&self, what: &str) -> String {
+        format!("{}={}: expected {what}", self.name, self.value)
+    }
+
+    fn number(&self, what: &str, is_valid: impl Fn(u64) -> bool) -> Result<u64, String> {
+        match size(&self.value) {
+            Some(number) if is_valid(number) => Ok(number),
+            _ => Err(self.expected(what)),
+        }
+    }
+
+    fn count(&self, max: u64) -> Result<usize, String> {
+        Ok(self.number(&format!("a number from 1 to {max}"), |count| (1..=max).contains(&count))? as usize)
+    }
+
+    fn percent(&self) -> Result<u8, String> {
+        Ok(self.number("0 to 100", |share| share <= 100)? as u8)
+    }
+
+    fn flag(&self) -> Result<bool, String> {
+        match self.value.as_str() {
+            "0" => Ok(false),
+            "1" | "" => Ok(true),
+            _ => Err(self.expected("0 or 1")),
+        }
+    }
+
+    fn time(&self) -> Result<Duration, String> {
+        time(&self.value).ok_or_else(|| self.expected("a time such as 10s"))
+    }
+
+    /// fio reads a colon as a list of paths.
+    fn path(&self, what: &str) -> Result<PathBuf, String> {
+        if self.value.contains(':') { Err(self.expected(what)) } else { Ok(PathBuf::from(&self.value)) }
+    }
+
+    fn engine(&self) -> Result<BackendKind, String> {
+        match self.value.as_str() {
+            "io_uring" | "libaio" => Ok(BackendKind::Uring),
+            "psync" | "sync" | "pvsync" | "pvsync2" => Ok(BackendKind::Sync),
+            _ => Err(self.expected("io_uring, libaio or psync")),
+        }
+    }
+
+    /// `None` where no block is favoured.
+    fn skew(&self) -> Result<Option<Order>, String> {
+        let (kind, parameter) = self.value.split_once(':').unwrap_or((&self.value, ""));
+        match (kind, parameter.parse::<f64>()) {
+            ("random", _) if parameter.is_empty() => Ok(None),
+            ("zipf", Ok(theta)) if theta > 0.0 && theta != 1.0 && theta.is_finite() => {
+                Ok(Some(Order::Zipf(theta)))
+            }
+            ("pareto", Ok(h)) if h > 0.0 && h < 1.0 => Ok(Some(Order::Pareto(h))),
+            _ => Err(self.expected("random, zipf:THETA or pareto:H")),
+        }
+    }
+}
+
+impl Job {
+    /// The threads of one section.
+    pub(super) fn all_of(section: Section) -> Result<Vec<Job>, String> {
+        let mut job = Job::default();
+        let mut directory = PathBuf::new();
+        let mut numjobs = 1;
+        let mut skew = None;
+        for setting in &section.settings {
+            match setting.name.as_str() {
+                "directory" => directory = setting.path("one directory")?,
+                "numjobs" => numjobs = setting.count(1024)?,
+                "random_distribution" => skew = setting.skew()?,
+                _ => job.set(setting)?,
             }
         }
-        let (random, direction) =
-            job.rw.strip_prefix("rand").map_or((false, job.rw.as_str()), |direction| (true, direction));
-        job.reads = match direction {
-            "read" => 100,
-            "write" => 0,
-            "rw" | "readwrite" => job.reads,
-            _ => {
-                return Err(format!(
-                    "rw={}: expected read, write, randread, randwrite, rw or randrw",
-                    job.rw
-                ));
-            }
-        };
-        job.order = if random { skew.unwrap_or(job.order) } else { Order::Sequential };
-        job.filename = directory.join(if job.filename.as_os_str().is_empty() {
-            format!("{}.0.0", job.name).into()
-        } else {
-            job.filename
-        });
+        job.settings = section.settings;
+        job.apply_rw(skew)?;
         if job.time_based && job.runtime.is_none() {
             return Err("time_based needs a runtime".into());
         }
         if job.size.is_some_and(|size| size < job.bs) || !job.offset.is_multiple_of(job.bs) {
             return Err("size must be at least bs, and offset a multiple of it".into());
         }
-        Ok(Job { options, ..job })
+
+        let thread = |number: usize| {
+            // Threads share a file only if it is named. Otherwise each has its own.
+            let filename = if job.filename.as_os_str().is_empty() {
+                directory.join(format!("{}.{number}.0", section.title))
+            } else {
+                directory.join(&job.filename)
+            };
+            Job { filename, stonewall: job.stonewall && number == 0, ..job.clone() }
+        };
+        Ok((0..numjobs).map(thread).collect())
+    }
+
+    fn set(&mut self, setting: &Setting) -> Result<(), String> {
+        match setting.name.as_str() {
+            "name" => self.name = setting.value.clone(),
+            "filename" => self.filename = setting.path("one file")?,
+            "rw" | "readwrite" => self.rw = setting.value.clone(),
+            "rwmixread" => self.read_percent = setting.percent()?,
+            "rwmixwrite" => self.read_percent = 100 - setting.percent()?,
+            "bs" | "blocksize" => {
+                let is_valid = |bs: u64| bs.is_power_of_two() && (BLOCK as u64..=ZONE_BYTES).contains(&bs);
+                self.bs = setting.number("a power of two from 4k to 1m", is_valid)?;
+            }
+            "iodepth" => self.iodepth = setting.count(4096)?,
+            "size" => self.size = Some(setting.number("a size such as 256m", |bytes| bytes < MAX_BYTES)?),
+            "offset" => {
+                let is_valid = |bytes: u64| bytes.is_multiple_of(BLOCK as u64) && bytes < MAX_BYTES;
+                self.offset = setting.number("a size that is a multiple of 4k", is_valid)?;
+            }
+            "runtime" => {
+                let runtime = setting.time()?;
+                self.runtime = if runtime.is_zero() { None } else { Some(runtime) };
+            }
+            "ramp_time" => self.ramp_time = setting.time()?,
+            "time_based" => self.time_based = setting.flag()?,
+            "direct" if setting.flag()? => {}
+            "direct" => return Err(setting.expected("direct=1, since the block layer always uses O_DIRECT")),
+            "ioengine" => self.backend = setting.engine()?,
+            "fsync" | "fdatasync" => self.sync_every = setting.number("a number of writes", |_| true)?,
+            "stonewall" | "wait_for_previous" => self.stonewall = setting.flag()?,
+            "group_reporting" => self.group_reporting = setting.flag()?,
+            "norandommap" => self.order = if setting.flag()? { Order::Uniform } else { Order::Shuffled },
+            name if IGNORED.contains(&name) => {}
+            name => {
+                return Err(format!(
+                    "the option {name} is not supported, and could change the result; take it out"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// `rw` overrules the mix and the order, wherever they stood.
+    fn apply_rw(&mut self, skew: Option<Order>) -> Result<(), String> {
+        match self.rw.strip_prefix("rand").unwrap_or(&self.rw) {
+            "read" => self.read_percent = 100,
+            "write" => self.read_percent = 0,
+            "rw" | "readwrite" => {}
+            _ => {
+                return Err(format!(
+                    "rw={}: expected read, write, randread, randwrite, rw or randrw",
+                    self.rw
+                ));
+            }
+        }
+        if !self.rw.starts_with("rand") {
+            self.order = Order::Sequential;
+        } else if let Some(skew) = skew {
+            self.order = skew;
+        }
+        Ok(())
+    }
+
+    /// A synchronous engine has one I/O under way, whatever `iodepth` says.
+    pub(super) fn depth(&self) -> usize {
+        if self.backend == BackendKind::Sync { 1 } else { self.iodepth }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::super::options::read_file;
     use super::*;
 
     fn jobs(text: &str) -> Result<Vec<Job>, String> {
-        sections(read_file(text)?).into_iter().map(Job::new).collect()
-    }
-
-    #[test]
-    fn sizes_and_times_are_spelled_as_in_fio() {
-        assert_eq!(
-            ["4k", "4KB", "4KiB", "0x1000", "1g", "50%"].map(size),
-            [Some(4096), Some(4096), Some(4000), Some(4096), Some(1 << 30), None]
-        );
-        assert_eq!(["2", "2m", "20ms"].map(|text| time(text).unwrap().as_millis()), [2000, 120_000, 20]);
+        let sections = read_file(text)?.into_iter().map(Job::all_of);
+        Ok(sections.collect::<Result<Vec<_>, _>>()?.concat())
     }
 
     #[test]
     fn a_global_section_applies_to_the_jobs_after_it() {
         let jobs = jobs("[global]\r\nbs=8k ; why not\r\n[a]\r\n[global]\r\nbs = 16k\r\n[b]\r\nrw=randrw\r\nrwmixread=70\r\nstonewall\r\n").unwrap();
         assert_eq!(
-            Vec::from_iter(jobs.iter().map(|job| (job.bs, job.reads, job.stonewall))),
+            Vec::from_iter(jobs.iter().map(|job| (job.bs, job.read_percent, job.stonewall))),
             [(8192, 100, false), (16_384, 70, true)]
         );
     }
@@ -318,11 +276,12 @@ mod tests {
             "ioengine=mmap",
             "random_distribution=zoned:1/2",
             "time_based",
+            "filename=a:b",
+            "directory=a:b",
+            "filename_format=$jobname",
         ] {
-            assert!(
-                jobs(&format!("[a]\n{option}")).unwrap_err().contains(option.split('=').next().unwrap()),
-                "{option}"
-            );
+            let problem = jobs(&format!("[a]\n{option}")).unwrap_err();
+            assert!(problem.contains(option.split('=').next().unwrap()), "{option}");
         }
     }
 }

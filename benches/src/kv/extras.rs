@@ -1,113 +1,154 @@
 //! What else must be good in mendb: cold reads, tail latency, scaling, the fill of leaves, and memory.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::path::Path;
 use std::time::Instant;
 
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::engines::{Engine, Mendb};
-use super::{Setup, counter, verified};
-use crate::data::{self, VALUE_LEN};
+use super::engines::{Engine, Mendb, right};
+use super::{Setup, verified};
+use crate::data;
+use crate::io::fio_random_reads;
 use crate::results::table;
 use crate::timing::{Times, rate, timed};
+use crate::usage::{allocated, peak_memory};
+
+/// Maintenance beside which commits are timed.
+struct Task {
+    name: &'static str,
+    run: fn(&mendb::Db) -> mendb::Result<()>,
+}
+
+const TASKS: [Task; 3] = [
+    Task { name: "a checkpoint", run: mendb::Db::checkpoint },
+    Task { name: "log reclaim", run: mendb::testing::reclaim },
+    Task { name: "a scrub at full speed", run: |db| db.scrub().map(drop) },
+];
+
+/// A rate of gets that miss the cache, with the queue depth at which fio does the same.
+struct ColdGets {
+    name: &'static str,
+    depth: usize,
+    rate: f64,
+}
 
 pub(super) fn run(setup: &Setup<'_>) -> Result<Vec<Value>> {
     let folder = setup.folder()?;
     let store = Mendb::open(folder.path(), setup.cache)?;
-    data::load(setup.rows, VALUE_LEN, |rows| store.commit(rows))?;
+    data::load(setup.rows, setup.value_len, |rows| store.commit(rows))?;
     store.db.checkpoint()?;
     let live = store.db.health().live_bytes;
-    let memory = (counter("/proc/self/status", "VmHWM:") << 10) as f64 - live.min(setup.cache) as f64;
+    let memory = peak_memory() as f64 - live.min(setup.cache) as f64;
+    let scaling = setup.gets(&store, 2, 10_000)? / setup.gets(&store, 1, 10_000)?;
     let mut rows = vec![
         json!(["peak memory beyond the pages in the cache, MiB", memory / f64::from(1 << 20)]),
-        json!([
-            "warm gets: two threads over one",
-            setup.gets(&store, 2, 10_000)? / setup.gets(&store, 1, 10_000)?
-        ]),
+        json!(["warm gets: two threads over one", scaling]),
     ];
-    let quiet = commits_during(setup, &store, &|| {
-        std::thread::sleep(setup.round);
-        Ok(())
-    })?;
-    rows.push(json!(["commit p99 when quiet, µs", quiet.at(0.99)]));
-    type Chore = fn(&mendb::Db) -> mendb::Result<()>;
-    let chores: [(&str, Chore); 3] = [
-        ("a checkpoint", mendb::Db::checkpoint),
-        ("log reclaim", mendb::testing::reclaim),
-        ("a scrub at full speed", |db| db.scrub().map(drop)),
-    ];
-    for (name, chore) in chores {
-        (0..setup.rows / 10_000)
-            .try_for_each(|_| setup.update(&store, 200, &mut fastrand::Rng::new()).map(drop))?;
-        let busy = commits_during(setup, &store, &|| Ok(chore(&store.db)?))?;
-        rows.push(json!([
-            format!("commit p99.9 during {name}, over the quiet p99"),
-            busy.at(0.999) / quiet.at(0.99)
-        ]));
-    }
+    rows.extend(tail_latency(setup, &store)?);
     drop(store);
 
-    let store = Mendb::open(folder.path(), live / 10)?;
-    let many = |count: usize, random: &mut fastrand::Rng| {
-        let keys = setup.keys(count, random);
-        let values = store.db.snapshot().get_many(&store.table, &keys)?;
-        verified(
-            keys.iter()
-                .zip(values)
-                .filter(|(key, value)| value.as_ref().is_some_and(|value| data::belongs(*key, value)))
-                .count() as u64,
-            count as u64,
-        )
-    };
-    rate(1, setup.round * 2, |random| many(128, random))?;
-    let cold = [
-        ("get_many of 32", 32, rate(1, setup.round, |random| many(32, random))?),
-        ("get_many of 128", 128, rate(1, setup.round, |random| many(128, random))?),
-        ("32 threads", 32, setup.gets(&store, 32, 100)?),
-    ];
-    let per_byte = |bytes: u64| bytes as f64 / (setup.rows * data::ROW_LEN) as f64;
-    let (compacted, time) = timed(|| store.db.compact())?;
-    rows.push(json!(["space after compact, per byte of user data", per_byte(compacted.size_after)]));
-    rows.push(json!(["time to compact, s", time.as_secs_f64()]));
-    drop(store);
-    for (name, depth, rate) in cold {
-        let fio = crate::io::fio_random_reads(&folder.path().join("fio"), depth, setup.round);
-        rows.push(json!([format!("cold gets by {name}, per second"), rate]));
-        rows.push(json!([
-            format!("cold gets by {name}, over fio at depth {depth}"),
-            fio.as_ref().ok().map(|fio| rate / fio)
-        ]));
-    }
+    rows.extend(out_of_cache(setup, folder.path(), live / 10)?);
     rows.push(json!(["leaf fill after a sorted load, %", sorted_fill(setup)?]));
     Ok(vec![table("mendb alone", &["measurement", "result"], rows)])
 }
 
-fn commits_during(setup: &Setup<'_>, store: &Mendb, work: &(dyn Fn() -> Result<()> + Sync)) -> Result<Times> {
-    let (done, mut times, random) = (AtomicBool::new(false), Times::default(), &mut fastrand::Rng::new());
-    std::thread::scope(|threads| {
-        let worker = threads.spawn(|| (work(), done.store(true, Ordering::Relaxed)).0);
-        let started = Instant::now();
-        while !done.load(Ordering::Relaxed) || times.0.is_empty() || started.elapsed() < setup.round / 10 {
-            times.record(timed(|| setup.update(store, 1, random))?.1);
+fn tail_latency(setup: &Setup<'_>, store: &Mendb) -> Result<Vec<Value>> {
+    let quiet = commits_during(setup, store, || {
+        std::thread::sleep(setup.round);
+        Ok(())
+    })?;
+    let mut rows = vec![json!(["commit p99 when quiet, µs", quiet.at(0.99)])];
+    for Task { name, run } in TASKS {
+        // Gives the task changed pages to work on.
+        for _ in 0..setup.rows / 10_000 {
+            setup.update(store, 200, &mut fastrand::Rng::new())?;
         }
-        worker.join().expect("the worker panicked").map(|()| times)
+        let busy = commits_during(setup, store, || Ok(run(&store.db)?))?;
+        let label = format!("commit p99.9 during {name}, over the quiet p99");
+        rows.push(json!([label, busy.at(0.999) / quiet.at(0.99)]));
+    }
+    Ok(rows)
+}
+
+fn commits_during(
+    setup: &Setup<'_>,
+    store: &Mendb,
+    work: impl FnOnce() -> Result<()> + Send,
+) -> Result<Times> {
+    let mut times = Times::default();
+    let random = &mut fastrand::Rng::new();
+    std::thread::scope(|scope| {
+        let worker = scope.spawn(work);
+        let started = Instant::now();
+        while !worker.is_finished() || times.0.is_empty() || started.elapsed() < setup.round / 10 {
+            let (_, time) = timed(|| setup.update(store, 1, random))?;
+            times.record(time);
+        }
+        worker.join().expect("the worker panicked")?;
+        Ok(times)
     })
+}
+
+/// Cold gets beside fio, and a compaction, on the loaded store in `dir`.
+fn out_of_cache(setup: &Setup<'_>, dir: &Path, cache: u64) -> Result<Vec<Value>> {
+    let store = Mendb::open(dir, cache)?;
+    let get_many = |count: usize| {
+        rate(1, setup.round, |random| {
+            let keys = setup.keys(count, random);
+            let values = store.db.snapshot().get_many(&store.table, &keys)?;
+            let right = keys.iter().zip(values).map(|(key, value)| right(key, value.as_deref())).sum();
+            verified(right, count as u64)
+        })
+    };
+    // The cache fills before anything counts.
+    for _ in 0..2 {
+        get_many(128)?;
+    }
+    let cold = [
+        ColdGets { name: "get_many of 32", depth: 32, rate: get_many(32)? },
+        ColdGets { name: "get_many of 128", depth: 128, rate: get_many(128)? },
+        ColdGets { name: "32 threads", depth: 32, rate: setup.gets(&store, 32, 100)? },
+    ];
+    let (_, time) = timed(|| store.db.compact())?;
+    drop(store);
+
+    let mut rows = vec![
+        json!([
+            "space after compact, per byte of user data",
+            allocated(dir) as f64 / setup.user_bytes() as f64
+        ]),
+        json!(["time to compact, s", time.as_secs_f64()]),
+    ];
+    for ColdGets { name, depth, rate } in cold {
+        // Without fio the ratio stays empty.
+        let ratio = fio_random_reads(&dir.join("fio"), depth, setup.round).ok().map(|fio| rate / fio);
+        rows.push(json!([format!("cold gets by {name}, per second"), rate]));
+        rows.push(json!([format!("cold gets by {name}, over fio at depth {depth}"), ratio]));
+    }
+    Ok(rows)
 }
 
 fn sorted_fill(setup: &Setup<'_>) -> Result<f64> {
     let folder = setup.folder()?;
     let store = Mendb::open(folder.path(), setup.cache)?;
-    let mut rows: Vec<_> = (0..setup.rows.min(200_000)).map(|row| data::row(row, 0, VALUE_LEN)).collect();
-    rows.sort_unstable();
-    rows.chunks(1000).try_for_each(|rows| store.commit(rows))?;
-    let (mut free, mut all) = (0, 0);
+    let mut numbers = Vec::from_iter(0..setup.rows.min(200_000));
+    numbers.sort_by_cached_key(|number| data::key(*number));
+    for batch in numbers.chunks(data::ROWS_PER_COMMIT) {
+        store.commit(&Vec::from_iter(batch.iter().map(|number| data::row(*number, 0, setup.value_len))))?;
+    }
+
+    let mut free_bytes = 0;
+    let mut leaves = 0;
     for page in store.db.inspect_pages()? {
-        if let Some(leaf) =
-            store.db.inspect_page(page)?.node.filter(|node| node.level == 0 && node.entries > 1)
+        // The catalog's leaves have one entry at most.
+        if let Some(node) = store.db.inspect_page(page)?.node
+            && node.level == 0
+            && node.entries > 1
         {
-            (free, all) = (free + leaf.free_bytes, all + store.db.health().page_size);
+            free_bytes += node.free_bytes;
+            leaves += 1;
         }
     }
-    Ok(100.0 - 100.0 * free as f64 / all as f64)
+    Ok(100.0 - 100.0 * free_bytes as f64 / (leaves * store.db.health().page_size) as f64)
 }

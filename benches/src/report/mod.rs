@@ -1,5 +1,6 @@
 //! `report`: one self-contained HTML page of whatever results a folder holds.
 
+mod axis;
 mod plots;
 
 use std::fmt::Write;
@@ -17,11 +18,18 @@ pub(crate) struct Args {
     dir: PathBuf,
 }
 
-const SECTIONS: [(&str, &str); 4] = [
-    ("repair", "Repair"),
-    ("io", "The block layer beside fio"),
-    ("kv", "Beside other stores"),
-    ("ycsb", "YCSB"),
+struct Section {
+    /// Of its JSON file.
+    name: &'static str,
+    title: &'static str,
+}
+
+const SECTIONS: [Section; 5] = [
+    Section { name: "repair", title: "Repair" },
+    Section { name: "space", title: "Space" },
+    Section { name: "io", title: "The block layer beside fio" },
+    Section { name: "kv", title: "Beside other stores" },
+    Section { name: "ycsb", title: "YCSB" },
 ];
 
 const HEAD: &str = r#"<!doctype html>
@@ -36,52 +44,55 @@ th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e4e6
 <h1>mendb benchmarks</h1>
 "#;
 
+/// Results hold names from users' files, which must stay text.
 fn text(value: &Value) -> String {
     cell(value).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
+fn html_row(tag: &str, cells: &Value) -> String {
+    let cells = items(cells).iter().map(|value| format!("<{tag}>{}</{tag}>", text(value)));
+    format!("<tr>{}</tr>\n", String::from_iter(cells))
+}
+
+fn html_table(table: &Value) -> String {
+    let head = html_row("th", &table["columns"]);
+    let rows = String::from_iter(items(&table["rows"]).iter().map(|cells| html_row("td", cells)));
+    format!("<table><caption>{}</caption>\n{head}{rows}</table>\n", text(&table["title"]))
+}
+
+fn html_machine(results: &Value) -> String {
+    let [cpu, cores, kernel] = ["cpu", "cores", "kernel"].map(|field| text(&results["machine"][field]));
+    let backend = text(&results["io"]["backend"]);
+    let direct = if results["io"]["direct"] == true { "O_DIRECT" } else { "buffered" };
+    format!("<p>{cpu}, {cores} cores, Linux {kernel}; {backend}, {direct}.</p>")
+}
+
 pub(crate) fn run(Args { dir }: Args) -> Result<()> {
     let mut page = String::new();
-    for (name, title) in SECTIONS {
+    for Section { name, title } in SECTIONS {
         let path = dir.join(format!("{name}.json"));
         if !path.exists() {
             continue;
         }
         let results: Value = serde_json::from_slice(&std::fs::read(&path)?)
             .map_err(|error| BadInput(format!("{}: {error}", path.display())))?;
-        let [cpu, cores, kernel] = ["cpu", "cores", "kernel"].map(|field| text(&results["machine"][field]));
-        let direct = if results["io"]["direct"] == true { "O_DIRECT" } else { "buffered" };
-        writeln!(
-            page,
-            "<h2>{title}</h2>\n<p>{cpu}, {cores} cores, Linux {kernel}; {}, {direct}.</p>",
-            text(&results["io"]["backend"])
-        )?;
+        writeln!(page, "<h2>{title}</h2>\n{}", html_machine(&results))?;
         if name == "repair" {
             let stalls = plots::stalls(&results)?;
             std::fs::write(dir.join("stalls.svg"), &stalls)?;
-            page += &(stalls + &plots::timeline(&results)?);
+            page += &stalls;
+            page += &plots::timeline(&results)?;
         }
         for table in items(&results["tables"]) {
-            let row = |tag: &str, cells: &Value| {
-                format!(
-                    "<tr>{}</tr>\n",
-                    String::from_iter(
-                        items(cells).iter().map(|value| format!("<{tag}>{}</{tag}>", text(value)))
-                    )
-                )
-            };
-            let rows = String::from_iter(items(&table["rows"]).iter().map(|cells| row("td", cells)));
-            writeln!(
-                page,
-                "<table><caption>{}</caption>\n{}{rows}</table>",
-                text(&table["title"]),
-                row("th", &table["columns"])
-            )?;
+            page += &html_table(table);
         }
-        items(&results["notes"]).iter().try_for_each(|note| writeln!(page, "<p>{}</p>", text(note)))?;
+        for note in items(&results["notes"]) {
+            writeln!(page, "<p>{}</p>", text(note))?;
+        }
     }
     if page.is_empty() {
-        bail!(BadInput(format!("{} holds no results; run repair, io or kv with --out first", dir.display())));
+        let dir = dir.display();
+        bail!(BadInput(format!("{dir} holds no results; run repair, space, io or kv with --out first")));
     }
     let path = dir.join("report.html");
     std::fs::write(&path, format!("{HEAD}{page}</html>\n")).with_context(|| path.display().to_string())?;

@@ -1,11 +1,18 @@
-//! The plots, as SVG.
+//! The plots, as SVG. Each panel has one unit.
 
 use anyhow::Result;
+use plotters::coord::Shift;
 use plotters::prelude::*;
 use serde_json::Value;
 
+use super::axis::Axis;
 use crate::results::items;
 
+const WIDTH: u32 = 860;
+const LEGEND_WIDTH: u32 = 200;
+const FONT: (&str, u32) = ("sans-serif", 15);
+
+/// They stay apart for readers who are colour-blind.
 const COLOURS: [RGBColor; 8] = [
     RGBColor(60, 60, 60),
     RGBColor(0, 114, 178),
@@ -17,88 +24,115 @@ const COLOURS: [RGBColor; 8] = [
     RGBColor(150, 150, 150),
 ];
 
-type Series = (String, Vec<(f64, f64)>);
+struct Point {
+    x: f64,
+    y: f64,
+}
 
-/// Lines over a logarithmic axis.
-fn plot(
-    title: &str,
-    [x_name, y_name]: [&str; 2],
-    x_label: &dyn Fn(&f64) -> String,
-    series: &[Series],
-) -> Result<String> {
-    let points = || series.iter().flat_map(|(_, points)| points);
-    let right = points().map(|(x, _)| *x).fold(1e-9, f64::max);
-    let (low, high) = points().fold((f64::MAX, 1.0f64), |(low, high), (_, y)| (low.min(*y), high.max(*y)));
-    let mut svg = String::new();
-    let area = SVGBackend::with_string(&mut svg, (860, 400)).into_drawing_area();
-    area.fill(&WHITE)?;
-    let mut chart = ChartBuilder::on(&area)
-        .caption(title, ("sans-serif", 20))
-        .margin(14)
-        .margin_right(200)
-        .x_label_area_size(42)
-        .y_label_area_size(64)
-        .build_cartesian_2d(0.0..right, (low.clamp(1.0, high) / 1.5..high * 1.5).log_scale())?;
-    let mut mesh = chart.configure_mesh();
-    mesh.x_desc(x_name)
-        .y_desc(y_name)
-        .x_labels(4)
-        .x_label_formatter(x_label)
-        .y_label_formatter(&|y| format!("{y:.0}"));
-    mesh.label_style(("sans-serif", 15))
-        .light_line_style(RGBColor(244, 244, 248))
-        .bold_line_style(RGBColor(215, 215, 225))
-        .draw()?;
-    for (i, ((name, points), colour)) in series.iter().zip(COLOURS.iter().cycle()).enumerate() {
-        chart.draw_series(LineSeries::new(
-            points.iter().map(|(x, y)| (*x, y.max(1.0))),
-            colour.stroke_width(2),
-        ))?;
-        let y = 60 + 22 * i as i32;
-        area.draw(&PathElement::new([(676, y), (696, y)], colour.stroke_width(3)))?;
-        area.draw(&Text::new(name.clone(), (702, y - 6), ("sans-serif", 15)))?;
+struct Line {
+    name: String,
+    points: Vec<Point>,
+}
+
+struct Panel {
+    unit: &'static str,
+    y_axis: Axis,
+    lines: Vec<Line>,
+}
+
+fn values(lines: &[Line]) -> impl Iterator<Item = f64> {
+    lines.iter().flat_map(|line| &line.points).map(|point| point.y)
+}
+
+impl Panel {
+    fn of_times(lines: Vec<Line>) -> Panel {
+        let min = values(&lines).reduce(f64::min).unwrap_or(1.0);
+        let max = values(&lines).fold(min, f64::max);
+        Panel { unit: "microseconds", y_axis: Axis::logarithmic(min, max), lines }
     }
-    area.present()?;
-    drop((chart, area));
+
+    fn of_rate(unit: &'static str, line: Line) -> Panel {
+        let lines = vec![line];
+        Panel { unit, y_axis: Axis::linear(values(&lines).fold(0.0, f64::max)), lines }
+    }
+
+    fn draw(&self, area: &DrawingArea<SVGBackend<'_>, Shift>, x_name: &str, x_axis: &Axis) -> Result<()> {
+        let mut chart = ChartBuilder::on(area)
+            .margin(14)
+            .margin_right(LEGEND_WIDTH)
+            .x_label_area_size(42)
+            .y_label_area_size(76)
+            .build_cartesian_2d(x_axis.clone(), self.y_axis.clone())?;
+        chart
+            .configure_mesh()
+            .x_desc(x_name)
+            .y_desc(self.unit)
+            .label_style(FONT)
+            .bold_line_style(RGBColor(215, 215, 225))
+            .draw()?;
+        for (number, (line, colour)) in self.lines.iter().zip(COLOURS.iter().cycle()).enumerate() {
+            let points = line.points.iter().map(|point| (point.x, point.y));
+            chart.draw_series(LineSeries::new(points, colour.stroke_width(2)))?;
+            if self.lines.len() > 1 {
+                let x = (WIDTH - LEGEND_WIDTH) as i32 + 16;
+                let y = 24 + 22 * number as i32;
+                area.draw(&PathElement::new([(x, y), (x + 20, y)], colour.stroke_width(3)))?;
+                area.draw(&Text::new(line.name.clone(), (x + 26, y - 6), FONT))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Panels above one another, over the same horizontal axis.
+fn plot(title: &str, height: u32, x_name: &str, x_axis: &Axis, panels: &[Panel]) -> Result<String> {
+    let mut svg = String::new();
+    {
+        let whole = SVGBackend::with_string(&mut svg, (WIDTH, height)).into_drawing_area();
+        whole.fill(&WHITE)?;
+        let areas =
+            whole.margin(10, 0, 0, 0).titled(title, ("sans-serif", 20))?.split_evenly((panels.len(), 1));
+        for (panel, area) in panels.iter().zip(&areas) {
+            panel.draw(area, x_name, x_axis)?;
+        }
+        whole.present()?;
+    }
     Ok(svg)
 }
 
 pub(super) fn stalls(results: &Value) -> Result<String> {
+    // A curve is pairs of a quantile and nanoseconds.
     let point = |pair: &Value| {
-        Some((-(1.0 - pair[0].as_f64()?).log10(), pair[1].as_f64()? / 1e3))
-            .filter(|(nines, _)| nines.is_finite())
+        let nines = -(1.0 - pair[0].as_f64()?).log10();
+        if nines.is_finite() { Some(Point { x: nines, y: pair[1].as_f64()? / 1e3 }) } else { None }
     };
-    let curve = |name: &str, times: &Value| {
-        (name.replace('_', " "), items(&times["curve"]).iter().filter_map(point).collect())
+    let curve = |name: &str, times: &Value| Line {
+        name: name.replace('_', " "),
+        points: items(&times["curve"]).iter().filter_map(point).collect(),
     };
-    let mut series = vec![curve("healthy", &results["healthy"])];
-    series
-        .extend(results["faults"].as_object().into_iter().flatten().map(|(name, times)| curve(name, times)));
-    series.push(curve("healthy, eio's path", &results["faults"]["read_eio"]["healthy"]));
-    let percent = |nines: &f64| format!("{}%", (1000.0 - 1000.0 * 10f64.powf(-nines)).round() / 10.0);
-    plot("A get that reads one leaf from the device", ["percentile", "microseconds"], &percent, &series)
+    let mut lines = vec![curve("healthy", &results["healthy"])];
+    for (name, times) in results["faults"].as_object().into_iter().flatten() {
+        lines.push(curve(name, times));
+    }
+    lines.push(curve("healthy, eio's path", &results["faults"]["read_eio"]["healthy"]));
+    let title = "A get that reads one leaf from the device";
+    plot(title, 400, "percentile", &Axis::percentiles(), &[Panel::of_times(lines)])
 }
 
 pub(super) fn timeline(results: &Value) -> Result<String> {
-    let line = |name: &str, field: &str, unit: f64| {
-        (
-            name.to_owned(),
-            items(&results["timeline"])
-                .iter()
-                .filter_map(|point| Some((point["seconds"].as_f64()?, point[field].as_f64()? / unit)))
-                .collect(),
-        )
+    let steps = items(&results["timeline"]);
+    let line = |name: &str, field: &str, divisor: f64| {
+        let point =
+            |step: &Value| Some(Point { x: step["seconds"].as_f64()?, y: step[field].as_f64()? / divisor });
+        Line { name: name.into(), points: steps.iter().filter_map(point).collect() }
     };
-    let series = [
-        line("gets a second", "gets_per_second", 1.0),
-        line("p50, µs", "p50_ns", 1e3),
-        line("p99, µs", "p99_ns", 1e3),
-        line("repairs a second", "repairs", 0.1),
+    let seconds = steps.last().and_then(|step| step["seconds"].as_f64()).unwrap_or(1.0);
+    let step_seconds = seconds / steps.len().max(1) as f64;
+    let panels = [
+        Panel::of_times(vec![line("p50", "p50_ns", 1e3), line("p99", "p99_ns", 1e3)]),
+        Panel::of_rate("gets a second", line("gets", "gets_per_second", 1.0)),
+        Panel::of_rate("repairs a second", line("repairs", "repairs", step_seconds)),
     ];
-    plot(
-        "Gets at a fixed rate, with faults in the middle third",
-        ["seconds", ""],
-        &|seconds| format!("{seconds}"),
-        &series,
-    )
+    let title = "Gets at a fixed rate, with faults in the middle third";
+    plot(title, 720, "seconds", &Axis::linear(seconds), &panels)
 }

@@ -25,13 +25,18 @@ impl Engine for Mendb {
         data::commit(&self.db, &self.table, rows)
     }
 
+    fn write_back(&self) -> Result<()> {
+        Ok(self.db.checkpoint()?)
+    }
+
     fn get(&self, keys: &[Key]) -> Result<u64> {
         let snapshot = self.db.snapshot();
         keys.iter().map(|key| Ok(right(key, snapshot.get_ref(&self.table, key)?.as_deref()))).sum()
     }
 
     fn scan(&self, from: &Key, limit: usize) -> Result<u64> {
-        let (snapshot, mut count) = (self.db.snapshot(), 0);
+        let snapshot = self.db.snapshot();
+        let mut count = 0;
         let mut cursor = snapshot.range(&self.table, from..).cursor();
         for _ in 0..limit {
             let Some((key, value)) = cursor.next()? else { break };

@@ -17,35 +17,56 @@ use std::path::Path;
 use anyhow::Result;
 
 pub(super) use self::mendb::Mendb;
+use crate::BadInput;
 use crate::data::{Key, Row, belongs};
 
-/// The reading methods give the number of rows whose value belongs to their key.
+/// The reading methods give the number of rows whose value belongs to their key. Dropping it closes the store.
 pub(super) trait Engine: Sync {
     /// One transaction, durable on return.
     fn commit(&self, rows: &[Row]) -> Result<()>;
+    /// Moves what commits have left in a log or in memory to its lasting place.
+    fn write_back(&self) -> Result<()>;
     /// Under one snapshot.
     fn get(&self, keys: &[Key]) -> Result<u64>;
     fn scan(&self, from: &Key, limit: usize) -> Result<u64>;
 }
 
-/// From a folder and the bytes of cache.
-pub(super) type Open = fn(&Path, u64) -> Result<Box<dyn Engine>>;
+#[derive(Clone, Copy)]
+pub(super) struct Kind {
+    pub name: &'static str,
+    /// Opens or makes the store in a folder, with that many bytes of cache.
+    pub open: fn(&Path, u64) -> Result<Box<dyn Engine>>,
+}
 
-pub(super) const ALL: &[(&str, Open)] = &[
-    ("mendb", |dir, cache| Ok(Box::new(Mendb::open(dir, cache)?))),
+const ALL: &[Kind] = &[
+    Kind { name: "mendb", open: |dir, cache| Ok(Box::new(Mendb::open(dir, cache)?)) },
     #[cfg(feature = "lmdb")]
-    ("lmdb", lmdb::open),
+    Kind { name: "lmdb", open: lmdb::open },
     #[cfg(feature = "redb")]
-    ("redb", redb::open),
+    Kind { name: "redb", open: redb::open },
     #[cfg(feature = "fjall")]
-    ("fjall", fjall::open),
+    Kind { name: "fjall", open: fjall::open },
     #[cfg(feature = "sqlite")]
-    ("sqlite", sqlite::open),
+    Kind { name: "sqlite", open: sqlite::open },
     #[cfg(feature = "rocksdb")]
-    ("rocksdb", rocksdb::open),
+    Kind { name: "rocksdb", open: rocksdb::open },
 ];
 
+/// The engines of these names, or without any all that were built.
+pub(super) fn choose(names: &[String]) -> Result<Vec<Kind>, BadInput> {
+    if names.is_empty() {
+        return Ok(ALL.into());
+    }
+    let find = |name: &String| {
+        ALL.iter().copied().find(|kind| kind.name == name).ok_or_else(|| {
+            BadInput(format!("there is no engine {name:?} in this build; the peers need `--features peers`"))
+        })
+    };
+    names.iter().map(find).collect()
+}
+
+/// 1 if `value` is there and belongs to `key`, and else 0.
 #[inline]
-fn right(key: &[u8], value: Option<&[u8]>) -> u64 {
+pub(super) fn right(key: &[u8], value: Option<&[u8]>) -> u64 {
     value.is_some_and(|value| belongs(key, value)).into()
 }

@@ -25,6 +25,11 @@ impl Engine for Redb {
         Ok(tx.commit()?)
     }
 
+    /// Each commit has written its pages.
+    fn write_back(&self) -> Result<()> {
+        Ok(())
+    }
+
     fn get(&self, keys: &[Key]) -> Result<u64> {
         let table = self.0.begin_read()?.open_table(TABLE)?;
         keys.iter().map(|key| Ok(right(key, table.get(&key[..])?.as_ref().map(|value| value.value())))).sum()

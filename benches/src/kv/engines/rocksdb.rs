@@ -11,7 +11,8 @@ use crate::data::{Key, Row};
 struct Rocks(DB);
 
 pub(super) fn open(dir: &Path, cache: u64) -> Result<Box<dyn Engine>> {
-    let (mut options, mut blocks) = (Options::default(), BlockBasedOptions::default());
+    let mut options = Options::default();
+    let mut blocks = BlockBasedOptions::default();
     blocks.set_block_cache(&Cache::new_lru_cache(cache as usize));
     blocks.set_bloom_filter(10.0, false);
     options.set_block_based_table_factory(&blocks);
@@ -24,26 +25,36 @@ pub(super) fn open(dir: &Path, cache: u64) -> Result<Box<dyn Engine>> {
 
 impl Engine for Rocks {
     fn commit(&self, rows: &[Row]) -> Result<()> {
-        let (mut batch, mut options) = (WriteBatch::default(), WriteOptions::default());
-        rows.iter().for_each(|(key, value)| batch.put(key, value));
+        let mut batch = WriteBatch::default();
+        for (key, value) in rows {
+            batch.put(key, value);
+        }
+        let mut options = WriteOptions::default();
         options.set_sync(true);
         Ok(self.0.write_opt(batch, &options)?)
     }
 
+    fn write_back(&self) -> Result<()> {
+        Ok(self.0.flush()?)
+    }
+
     fn get(&self, keys: &[Key]) -> Result<u64> {
-        let (snapshot, mut options) = (self.0.snapshot(), rocksdb::ReadOptions::default());
+        let snapshot = self.0.snapshot();
+        let mut options = rocksdb::ReadOptions::default();
         options.set_snapshot(&snapshot);
         keys.iter().map(|key| Ok(right(key, self.0.get_pinned_opt(key, &options)?.as_deref()))).sum()
     }
 
     fn scan(&self, from: &Key, limit: usize) -> Result<u64> {
-        let (mut cursor, mut count) = (self.0.raw_iterator(), 0);
+        let mut cursor = self.0.raw_iterator();
+        let mut count = 0;
         cursor.seek(from);
         for _ in 0..limit {
             let Some(key) = cursor.key() else { break };
             count += right(key, cursor.value());
             cursor.next();
         }
-        Ok(cursor.status().map(|()| count)?)
+        cursor.status()?;
+        Ok(count)
     }
 }

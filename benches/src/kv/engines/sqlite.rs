@@ -46,6 +46,10 @@ impl Engine for Sqlite {
         Ok(tx.commit()?)
     }
 
+    fn write_back(&self) -> Result<()> {
+        Ok(self.connection().query_row("PRAGMA wal_checkpoint(FULL)", [], |_| Ok(()))?)
+    }
+
     fn get(&self, keys: &[Key]) -> Result<u64> {
         let mut connection = self.connection();
         let tx = connection.transaction()?;

@@ -1,0 +1,99 @@
+//! What this process takes of the machine: space, writes and memory.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use anyhow::Result;
+
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(5);
+
+/// The bytes that the file system has given to a file, or to all files in a folder. Holes take none.
+pub(crate) fn allocated(path: &Path) -> u64 {
+    match path.read_dir() {
+        Ok(entries) => entries.flatten().map(|entry| allocated(&entry.path())).sum(),
+        // An engine may remove a file at any time.
+        Err(_) => path.metadata().map_or(0, |file| file.blocks() * 512),
+    }
+}
+
+/// Allocated bytes over a stretch of time.
+#[derive(Clone, Copy)]
+pub(crate) struct Space {
+    pub peak: u64,
+    pub mean: u64,
+}
+
+/// Runs `work`, while another thread samples what `path` takes, up to the moment after its end.
+pub(crate) fn watch_space<T>(path: &Path, work: impl FnOnce() -> Result<T>) -> Result<(T, Space)> {
+    std::thread::scope(|scope| {
+        // Dropping the sender ends the sampler, also when `work` panics.
+        let (working, ended) = mpsc::channel::<()>();
+        let sampler = scope.spawn(move || {
+            let mut samples = Vec::new();
+            while ended.recv_timeout(SAMPLE_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                samples.push(allocated(path));
+            }
+            samples.push(allocated(path));
+            samples
+        });
+        let result = work();
+        drop(working);
+        let samples = sampler.join().expect("the sampler panicked");
+        let peak = samples.iter().copied().max().unwrap_or(0);
+        Ok((result?, Space { peak, mean: samples.iter().sum::<u64>() / samples.len() as u64 }))
+    })
+}
+
+/// The bytes that this process has sent towards storage, by the kernel's count. Writes to tmpfs are not among them.
+pub(crate) fn bytes_written() -> u64 {
+    counter("/proc/self/io", "write_bytes:")
+}
+
+pub(crate) fn peak_memory() -> u64 {
+    counter("/proc/self/status", "VmHWM:") << 10
+}
+
+/// The number after `name` in a file under /proc, or zero where this kernel has none.
+fn counter(file: &str, name: &str) -> u64 {
+    let text = fs::read_to_string(file).unwrap_or_default();
+    text.lines()
+        .find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
+        .unwrap_or(0)
+}
+
+/// Of this process's cgroup, in either version.
+pub(crate) fn memory_limit() -> Option<u64> {
+    let limit = |line: &str| {
+        let file = match line.split_once(":memory:") {
+            Some((_, group)) => format!("/sys/fs/cgroup/memory{group}/memory.limit_in_bytes"),
+            None => format!("/sys/fs/cgroup{}/memory.max", line.strip_prefix("0::")?),
+        };
+        fs::read_to_string(file).ok()?.trim().parse().ok()
+    };
+    // Version 1 writes "no limit" as a huge number.
+    let installed = counter("/proc/meminfo", "MemTotal:") << 10;
+    fs::read_to_string("/proc/self/cgroup").ok()?.lines().filter_map(limit).find(|bytes| *bytes < installed)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn holes_take_no_space_and_the_last_moment_is_sampled() {
+        let dir = tempfile::tempdir().unwrap();
+        let write = || {
+            let mut file = fs::File::create(dir.path().join("sparse"))?;
+            file.set_len(1 << 30)?;
+            file.write_all(&Vec::from_iter((0..1 << 20).map(|_| fastrand::u8(..))))?;
+            Ok(file.sync_all()?)
+        };
+        let ((), space) = watch_space(dir.path(), write).unwrap();
+        assert!((1 << 20..2 << 20).contains(&space.peak), "{}", space.peak);
+    }
+}
