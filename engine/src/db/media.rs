@@ -99,7 +99,7 @@ impl Options {
                 db.close().map(|()| lost)?
             }
         };
-        made.keep();
+        made.publish()?;
         Ok(RestoreReport { lsn: plan.end.0, lost })
     }
 
@@ -112,7 +112,7 @@ impl Options {
     ) -> Result<Vec<crate::LostRange>> {
         let path = std::env::temp_dir().join(format!("mendb-restore-{:016x}", fastrand::u64(..)));
         let scratch = Options { size: None, log_size: None, second: None, archive: None, ..self.clone() };
-        // Its name goes at once, so that nothing is left whatever happens.
+        // It is never published, so nothing is left whatever happens.
         let (files, _) = scratch.new_targets(&path)?;
         plan.restore(&files, &scratch)?;
         let source = scratch.read_only(true).open_on(&files)?;
@@ -180,8 +180,9 @@ impl Options {
         let targets = Targets { named, other: Some(new) };
         root.media.pair = targets.pair_paths(volume.role());
         root.media.blank = Some(Blank { side, from: 0 });
-        made.keep();
         volume.set_root(&root.encode()).map_err(Error::device)?;
+        // A kill just before this leaves the survivor alone, ready for another `replace`.
+        made.publish()?;
         self.open_on(&targets)
     }
 
@@ -200,7 +201,9 @@ impl Options {
             label => label?,
         };
         let (targets, made) = Options { second: None, ..self.clone() }.new_targets(path.as_ref())?;
-        self.salvage_on(label, &targets).inspect(|_| made.keep())
+        let report = self.salvage_on(label, &targets)?;
+        made.publish()?;
+        Ok(report)
     }
 
     pub(super) fn salvage_on(

@@ -4,6 +4,7 @@ mod api;
 mod backup;
 mod compact;
 mod concurrency;
+mod creation;
 mod damage;
 mod decoders;
 mod frozen;
