@@ -34,6 +34,12 @@ Exit codes: 0 done, repairs included; 1 no such key, or damage that can be mende
 fn main() -> ExitCode {
     let cli = Cli::parse();
     console::show_warnings();
-    let result = cli.command.run(&cli.globals).inspect_err(failure::Failure::report);
-    ExitCode::from(result.map_or_else(|failure| failure.exit, |()| failure::Exit::Done) as u8)
+    let exit = match cli.command.run(&cli.globals) {
+        Ok(()) => failure::Exit::Done,
+        Err(failure) => {
+            console::report(&failure);
+            failure.exit
+        }
+    };
+    ExitCode::from(exit as u8)
 }

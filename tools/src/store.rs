@@ -1,6 +1,8 @@
 //! Opening the store that a command names, and telling of its repairs.
 
 use std::ffi::OsStr;
+use std::fs::File;
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,9 +13,13 @@ use mendb::{Db, Error, Options, Table};
 
 use crate::console;
 use crate::failure::{Failure, Result};
+use crate::text::escape::shell_word;
 use crate::text::units::{count, parse_size};
 
 pub(crate) const DEFAULT_TABLE: &str = "main";
+
+const BACKUP_MAGIC: &[u8; 8] = b"mendbBAK";
+const A_BACKUP: &str = "a mendb backup";
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Backend {
@@ -70,7 +76,8 @@ pub(crate) struct Store {
 
 impl Globals {
     pub(crate) fn table_name(&self) -> Result<&str> {
-        let (name, max) = (self.table.as_deref().unwrap_or(DEFAULT_TABLE), mendb::MAX_TABLE_NAME_LEN);
+        let name = self.table.as_deref().unwrap_or(DEFAULT_TABLE);
+        let max = mendb::MAX_TABLE_NAME_LEN;
         if (1..=max).contains(&name.len()) {
             Ok(name)
         } else {
@@ -84,11 +91,24 @@ impl Globals {
             Backend::Uring => mendb::Backend::Uring,
             Backend::Sync => mendb::Backend::Sync,
         };
-        let options = Options::new().backend(backend).read_only(self.read_only).scrub_rate(0);
-        let options = if self.no_archive { options.no_archive() } else { options };
-        let options =
-            self.second.iter().fold(self.archive.iter().fold(options, Options::archive), Options::second);
-        self.cache.into_iter().fold(options, Options::cache_size).on_progress(console::progress::follow())
+        let mut options = Options::new()
+            .backend(backend)
+            .read_only(self.read_only)
+            .scrub_rate(0)
+            .on_progress(console::progress::follow());
+        if self.no_archive {
+            options = options.no_archive();
+        }
+        if let Some(dir) = &self.archive {
+            options = options.archive(dir);
+        }
+        if let Some(path) = &self.second {
+            options = options.second(path);
+        }
+        if let Some(bytes) = self.cache {
+            options = options.cache_size(bytes);
+        }
+        options
     }
 
     pub(crate) fn open(&self, path: &Path, purpose: Use) -> Result<Store> {
@@ -100,34 +120,95 @@ impl Globals {
         if self.read_only && matches!(purpose, Use::Write | Use::Create) {
             return Err(Error::ReadOnly.into());
         }
-        let (repairs, read_only) = (Arc::new(AtomicU64::new(0)), self.read_only || purpose == Use::Look);
+        let read_only = self.read_only || purpose == Use::Look;
+        let repairs = Arc::new(AtomicU64::new(0));
         let counter = repairs.clone();
-        let options = options.read_only(read_only).create(purpose == Use::Create).on_repair(move |_| {
+        let options = options.read_only(read_only).create(false).on_repair(move |_| {
             counter.fetch_add(1, Ordering::Relaxed);
         });
-        Ok(Store {
-            db: options.open(path).map_err(|error| about(path, error))?,
-            path: path.into(),
-            repairs,
-            read_only,
-        })
+        let opened = match options.open(path) {
+            Err(Error::Missing { .. } | Error::NotAStore { .. }) if purpose == Use::Create => {
+                self.create(path, options)
+            }
+            opened => opened,
+        };
+        let db = opened.map_err(|error| self.explain_open(path, error))?;
+        Ok(Store { db, path: path.into(), repairs, read_only })
     }
+
+    /// Says that the store is new, since a mistyped path or a lost file would otherwise pass unnoticed.
+    fn create(&self, path: &Path, options: Options) -> mendb::Result<Db> {
+        let db = options.create(true).open(path)?;
+        let partner = self.second.as_ref().map(|second| format!(", paired with {}", second.display()));
+        console::say(format_args!(
+            "mendb: created a new store at {}{}",
+            path.display(),
+            partner.unwrap_or_default()
+        ));
+        Ok(db)
+    }
+
+    /// Where `--second` names what may be the survivor of a pair, advice to format would cost its rows.
+    fn explain_open(&self, path: &Path, error: Error) -> Failure {
+        let holds_no_store = match &error {
+            Error::Missing { .. }
+            | Error::NotAStore { .. }
+            | Error::HoldsData { .. }
+            | Error::LabelsDamaged => true,
+            Error::PairMismatch { .. } => !path.exists(),
+            _ => false,
+        };
+        let failure = about(path, error);
+        match &self.second {
+            Some(second) if holds_no_store && second.exists() && !is_backup(path) => {
+                let [survivor, new] = [second, path].map(|path| shell_word(&path.to_string_lossy()));
+                failure.with_advice(format_args!(
+                    "Nothing was created. Check the paths. If this device of a pair has failed, run \
+                     `mendb replace {survivor} --with {new}`."
+                ))
+            }
+            _ => failure,
+        }
+    }
+}
+
+pub(crate) fn folder_of(path: &Path) -> &Path {
+    match path.parent() {
+        Some(folder) if !folder.as_os_str().is_empty() => folder,
+        _ => Path::new("."),
+    }
+}
+
+/// Whether `path` is a regular file that starts as a full backup does.
+pub(crate) fn is_backup(path: &Path) -> bool {
+    let mut start = [0; BACKUP_MAGIC.len()];
+    path.is_file()
+        && File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
+        && start == *BACKUP_MAGIC
 }
 
 /// The failure for `error`, with the path where the error does not name it already.
 pub(crate) fn about(path: &Path, error: Error) -> Failure {
-    let named = matches!(
-        error,
+    match error {
+        Error::NotAStore { .. } if is_backup(path) => {
+            let backup = shell_word(&path.to_string_lossy());
+            Failure::from(Error::NotAStore { found: Some(A_BACKUP) })
+                .with_advice(format_args!("`mendb restore {backup} NEW_STORE` makes a store of it."))
+                .about(path.display())
+        }
+        Error::HoldsData { on_second: false, .. } if is_backup(path) => {
+            Failure::from(Error::HoldsData { found: A_BACKUP, on_second: false }).about(path.display())
+        }
         Error::Missing { .. }
-            | Error::Busy { .. }
-            | Error::PairMismatch { .. }
-            | Error::HoldsData { on_second: true, .. }
-            | Error::BadBackup { .. }
-            | Error::BadArchive { .. }
-            | Error::ArchiveGap { .. }
-            | Error::File { .. }
-    );
-    if named { error.into() } else { Failure::from(error).about(path.display()) }
+        | Error::Busy { .. }
+        | Error::PairMismatch { .. }
+        | Error::HoldsData { on_second: true, .. }
+        | Error::BadBackup { .. }
+        | Error::BadArchive { .. }
+        | Error::ArchiveGap { .. }
+        | Error::File { .. } => error.into(),
+        _ => Failure::from(error).about(path.display()),
+    }
 }
 
 impl Store {
@@ -144,7 +225,12 @@ impl Store {
         self.repairs.load(Ordering::Relaxed)
     }
 
-    /// Closes the store after a write, and tells of any error in that.
+    /// Closes the store once the command's work is durable. A failure is then only a warning.
+    pub(crate) fn close_after_commit(self) {
+        console::warn_after_commit(self.close());
+    }
+
+    /// Closes the store, for a command whose work includes what closing writes.
     pub(crate) fn close(self) -> Result {
         self.db.clone().close().map_err(|error| about(&self.path, error))
     }
@@ -170,17 +256,18 @@ pub(crate) struct Spelling {
 
 impl Spelling {
     pub(crate) fn bytes(self, argument: &OsStr) -> Result<Vec<u8>> {
-        match self.hex {
-            true => hex::decode(argument.as_bytes()).map_err(|error| {
-                Failure::bad_input(format_args!("--hex needs pairs of hexadecimal digits: {error}"))
-            }),
-            false => Ok(argument.as_bytes().into()),
+        if !self.hex {
+            return Ok(argument.as_bytes().into());
         }
+        hex::decode(argument.as_bytes()).map_err(|error| {
+            Failure::bad_input(format_args!("--hex needs pairs of hexadecimal digits: {error}"))
+        })
     }
 
     /// Refuses a long key before the store is opened, so that no byte changes.
     pub(crate) fn key(self, argument: &OsStr) -> Result<Vec<u8>> {
-        let (key, max) = (self.bytes(argument)?, mendb::MAX_KEY_LEN);
+        let key = self.bytes(argument)?;
+        let max = mendb::MAX_KEY_LEN;
         if key.len() > max { Err(Error::KeyTooLong { len: key.len(), max }.into()) } else { Ok(key) }
     }
 }

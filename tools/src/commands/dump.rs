@@ -1,18 +1,28 @@
 //! `scan` and `dump`. Both go on past lost keys, name them, and then fail.
 
+use std::fs::{File, Permissions};
 use std::io::{BufWriter, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use mendb::{Cursor, Error};
+use flate2::Compression;
+use flate2::write::GzEncoder;
+use indicatif::ProgressBar;
+use mendb::{Cursor, Error, Table};
 
 use super::load::LIMITS;
 use super::range::Keys;
 use crate::console::{self, interrupt, progress};
 use crate::failure::{Exit, Failure, Result};
 use crate::rows::{self, Format, WriteOptions, Writer};
-use crate::store::{DEFAULT_TABLE, Globals, Store, Use};
+use crate::store::{DEFAULT_TABLE, Globals, Store, Use, folder_of, is_backup};
+use crate::text::escape::quoted;
 use crate::text::units::count;
+
+const MAX_TABLES_NAMED: usize = 20;
+const ROWS_PER_TICK: u64 = 1024;
+const FILE_BUFFER_BYTES: usize = 64 << 10;
 
 #[derive(Args)]
 pub(crate) struct Scan {
@@ -37,10 +47,10 @@ pub(crate) struct Dump {
     /// [default: by the ending of --output, else jsonl]
     #[arg(long, value_enum)]
     format: Option<Format>,
-    /// Write to this file, which appears only once it is whole
+    /// Write to this file, which appears only once it is whole; a name in .gz compresses it
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Every table, each under its name (mdb)
+    /// Every table, each under its name (jsonl, mdb)
     #[arg(long)]
     all_tables: bool,
     #[command(flatten)]
@@ -51,68 +61,95 @@ pub(crate) struct Dump {
 struct Export<'a> {
     out: &'a mut dyn Write,
     writer: Box<dyn Writer>,
-    left: u64,
-    losses: u64,
+    rows_left: u64,
+    lost_ranges: u64,
 }
 
 impl<'a> Export<'a> {
-    fn new(
-        out: &'a mut dyn Write,
-        store: &Store,
-        format: Format,
-        options: &WriteOptions,
-        limit: Option<u64>,
-    ) -> Export<'a> {
-        Export {
-            out,
-            writer: rows::writer(format, options, LIMITS, store.db.health().live_bytes),
-            left: limit.unwrap_or(u64::MAX),
-            losses: 0,
-        }
+    fn new(out: &'a mut dyn Write, store: &Store, format: Format, options: &WriteOptions) -> Export<'a> {
+        let writer = rows::writer(format, options, LIMITS, store.db.health().live_bytes);
+        Export { out, writer, rows_left: u64::MAX, lost_ranges: 0 }
     }
 
-    fn table(&mut self, name: Option<&str>, mut cursor: Option<Cursor<'_>>) -> Result {
-        // On one terminal, the rows are their own sign of life.
-        let counter = (!console::output_is_terminal()).then(|| progress::counter("writing", "rows"));
+    /// Writes one table, under `name` if that is to be recorded. One that does not exist yet has no cursor.
+    fn table(&mut self, name: Option<&str>, cursor: Option<Cursor<'_>>) -> Result {
         self.writer.begin(self.out, name)?;
-        while let Some(cursor) = cursor.as_mut().filter(|_| self.left > 0) {
-            match cursor.next() {
-                Ok(Some((key, value))) => self.writer.row(self.out, key, value)?,
-                Ok(None) => break,
-                Err(lost @ Error::Lost { .. }) => {
-                    self.losses += 1;
-                    Failure::from(lost).report();
-                    continue;
-                }
-                Err(error) => return Err(error.into()),
-            }
-            self.left -= 1;
-            if self.left.is_multiple_of(1024) {
-                counter.iter().for_each(|counter| counter.inc(1024));
-                interrupt::check()?;
-            }
+        if let Some(cursor) = cursor {
+            self.rows(cursor)?;
         }
         Ok(self.writer.end(self.out)?)
     }
 
+    fn rows(&mut self, mut cursor: Cursor<'_>) -> Result {
+        // A counter would garble rows that go to the same terminal.
+        let counter = if console::output_is_terminal() {
+            ProgressBar::hidden()
+        } else {
+            progress::counter("writing", "rows")
+        };
+        while self.rows_left > 0 {
+            interrupt::check()?;
+            match cursor.next() {
+                Ok(Some((key, value))) => self.writer.row(self.out, key, value)?,
+                Ok(None) => break,
+                Err(lost @ Error::Lost { .. }) => {
+                    self.lost_ranges += 1;
+                    console::report(&lost.into());
+                    continue;
+                }
+                Err(error) => return Err(error.into()),
+            }
+            self.rows_left -= 1;
+            if self.rows_left.is_multiple_of(ROWS_PER_TICK) {
+                counter.inc(ROWS_PER_TICK);
+            }
+        }
+        Ok(())
+    }
+
     /// Gives the number of key ranges that are missing.
     fn finish(self) -> Result<u64> {
-        Ok(self.out.flush().map(|()| self.losses)?)
+        self.out.flush()?;
+        Ok(self.lost_ranges)
     }
 }
 
-fn verdict(losses: u64) -> Result {
-    match losses {
-        0 => Ok(()),
-        _ => Err(Failure::new(
-            Exit::DataLoss,
-            format_args!("the output lacks {} of keys; all other rows are there", count(losses, "range")),
-        )),
+fn fail_if_lost(lost_ranges: u64) -> Result {
+    if lost_ranges == 0 {
+        return Ok(());
     }
+    let ranges = count(lost_ranges, "range");
+    Err(Failure::new(
+        Exit::DataLoss,
+        format_args!("the output lacks {ranges} of keys; all other rows are there"),
+    ))
 }
 
-fn mdb_name(table: &str) -> Option<&str> {
-    (table != DEFAULT_TABLE).then_some(table)
+/// The name under which a single table is written. Only LMDB's format has one, and there `main` goes unnamed.
+fn recorded_name(table: &str, format: Format) -> Option<&str> {
+    if format == Format::Mdb && table != DEFAULT_TABLE { Some(table) } else { None }
+}
+
+/// A dump that is kept as a backup must not pass for the whole store.
+fn warn_of_other_tables(store: &Store, written: &str) {
+    let mut others = match store.db.table_names() {
+        Ok(names) => names,
+        Err(error) => return tracing::warn!("other tables are left out, and cannot be listed: {error}"),
+    };
+    others.retain(|name| name != written);
+    if others.is_empty() {
+        return;
+    }
+    let mut names: Vec<_> =
+        others.iter().take(MAX_TABLES_NAMED).map(|name| quoted(name.as_bytes())).collect();
+    if others.len() > MAX_TABLES_NAMED {
+        names.push(format!("and {} more", others.len() - MAX_TABLES_NAMED));
+    }
+    tracing::warn!(
+        "this is only the table {}, without {}; `mendb dump --all-tables` writes them all",
+        quoted(written.as_bytes()),
+        names.join(", ")
+    );
 }
 
 impl Scan {
@@ -120,14 +157,20 @@ impl Scan {
         self.options.check(self.format).map_err(Failure::bad_input)?;
         let bounds = self.keys.bounds()?;
         let store = globals.open(&self.store, Use::Read)?;
-        let (table, snapshot, mut out) = (store.table(globals)?, store.db.snapshot(), console::output());
+        let name = globals.table_name()?;
+        let table = store.table(globals)?;
+        warn_of_other_tables(&store, name);
+
+        let snapshot = store.db.snapshot();
         let range = table.map(|table| snapshot.range(&table, bounds));
-        let mut export = Export::new(&mut out, &store, self.format, &self.options, self.limit);
-        export.table(
-            mdb_name(globals.table_name()?),
-            range.map(|range| if self.reverse { range.cursor_rev() } else { range.cursor() }),
-        )?;
-        verdict(export.finish()?)
+        let cursor = range.map(|range| if self.reverse { range.cursor_rev() } else { range.cursor() });
+        let mut out = console::output();
+        let mut export = Export::new(&mut out, &store, self.format, &self.options);
+        if let Some(limit) = self.limit {
+            export.rows_left = limit;
+        }
+        export.table(recorded_name(name, self.format), cursor)?;
+        fail_if_lost(export.finish()?)
     }
 }
 
@@ -135,46 +178,73 @@ impl Dump {
     pub(super) fn run(self, globals: &Globals) -> Result {
         let format = Format::choose(self.format, self.output.as_deref());
         self.options.check(format).map_err(Failure::bad_input)?;
-        if self.all_tables && (format != Format::Mdb || globals.table.is_some()) {
-            return Err(Failure::bad_input(
-                "--all-tables needs --format mdb, the one format that names tables, and no --table",
-            ));
+        if self.all_tables && !matches!(format, Format::Jsonl | Format::Mdb) {
+            return Err(Failure::bad_input("--all-tables needs a format that names tables: jsonl or mdb"));
+        }
+        if self.all_tables && globals.table.is_some() {
+            return Err(Failure::bad_input("give either --all-tables or --table"));
         }
         let store = globals.open(&self.store, Use::Read)?;
-        let Some(path) = &self.output else {
-            return verdict(self.write(globals, &store, format, &mut console::output())?);
+        let write = |out: &mut dyn Write| self.write(globals, &store, format, out);
+        let lost_ranges = match &self.output {
+            Some(path) => {
+                check_replaceable(path, globals)?;
+                write_whole_file(path, write)?
+            }
+            None => write(&mut console::output())?,
         };
-
-        // A device or a store that is named by mistake must survive.
-        let is_store = |path: &Path| {
-            !matches!(globals.options().read_only(true).open(path), Err(Error::NotAStore { .. }))
-        };
-        if path.metadata().is_ok_and(|found| !found.is_file() || is_store(path)) {
-            return Err(Failure::bad_input("this is a store, or not a regular file, so it is not replaced")
-                .about(path.display()));
-        }
-        interrupt::defer();
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o666);
-        let file = tempfile::Builder::new().permissions(permissions).tempfile_in(folder)?;
-        let losses =
-            self.write(globals, &store, format, &mut BufWriter::with_capacity(64 << 10, file.as_file()))?;
-        file.as_file().sync_all()?;
-        file.persist(path).map_err(|failure| failure.error)?;
-        verdict(losses)
+        fail_if_lost(lost_ranges)
     }
 
+    /// Gives the number of key ranges that are missing.
     fn write(&self, globals: &Globals, store: &Store, format: Format, out: &mut dyn Write) -> Result<u64> {
-        let (snapshot, mut export) =
-            (store.db.snapshot(), Export::new(out, store, format, &self.options, None));
-        let rows = |table: Option<mendb::Table>| table.map(|table| snapshot.range(&table, ..).cursor());
+        let snapshot = store.db.snapshot();
+        let all_rows = |table: Option<Table>| table.map(|table| snapshot.range(&table, ..).cursor());
+        let mut export = Export::new(out, store, format, &self.options);
         if self.all_tables {
+            // No one else can write to the store, so this list is the snapshot's too.
             for name in store.db.table_names()? {
-                export.table(Some(&name), rows(store.db.find_table(&name)?))?;
+                export.table(Some(&name), all_rows(store.db.find_table(&name)?))?;
             }
         } else {
-            export.table(mdb_name(globals.table_name()?), rows(store.table(globals)?))?;
+            let name = globals.table_name()?;
+            let table = store.table(globals)?;
+            warn_of_other_tables(store, name);
+            export.table(recorded_name(name, format), all_rows(table))?;
         }
         export.finish()
     }
+}
+
+/// A device, a store or a backup that is named by mistake must survive.
+fn check_replaceable(path: &Path, globals: &Globals) -> Result {
+    let is_store = || !matches!(globals.options().read_only(true).open(path), Err(Error::NotAStore { .. }));
+    if path.exists() && (!path.is_file() || is_backup(path) || is_store()) {
+        let refusal = "this is a store, a backup, or not a regular file, so it is not replaced";
+        return Err(Failure::bad_input(refusal).about(path.display()));
+    }
+    Ok(())
+}
+
+/// Has `write` fill a file, which gets the name `path` only once it is whole. A name in `.gz` compresses it.
+fn write_whole_file<T>(path: &Path, write: impl FnOnce(&mut dyn Write) -> Result<T>) -> Result<T> {
+    // A signal must not end the process while the temporary file exists.
+    interrupt::defer();
+    let folder = folder_of(path);
+    let file = tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
+    let written = if rows::is_gzip_name(path) {
+        let mut gzip = GzEncoder::new(file.as_file(), Compression::default());
+        let written = write(&mut BufWriter::with_capacity(FILE_BUFFER_BYTES, &mut gzip))?;
+        gzip.finish()?;
+        written
+    } else {
+        write(&mut BufWriter::with_capacity(FILE_BUFFER_BYTES, file.as_file()))?
+    };
+    file.as_file().sync_all()?;
+    file.persist(path).map_err(|failure| failure.error)?;
+    // A folder that may be written and not read cannot be flushed.
+    if let Ok(folder) = File::open(folder) {
+        folder.sync_all()?;
+    }
+    Ok(written)
 }

@@ -58,18 +58,24 @@ pub(super) fn no_such_key(key: &[u8], globals: &Globals) -> Failure {
 
 fn read_value(path: &Path) -> Result<Vec<u8>> {
     let unreadable = |error: io::Error| Failure::bad_input(error).about(path.display());
-    let (mut value, mut len) = (Vec::new(), 0);
+    let too_long = |len| Failure::from(Error::ValueTooLong { len, max: MAX_VALUE_LEN });
     let input: Box<dyn Read> = if path == Path::new("-") {
         Box::new(io::stdin())
     } else {
         let file = File::open(path).map_err(unreadable)?;
-        len = file.metadata().map_err(unreadable)?.len() as usize;
+        let len = file.metadata().map_err(unreadable)?.len() as usize;
+        if len > MAX_VALUE_LEN {
+            return Err(too_long(len));
+        }
         Box::new(file)
     };
-    if len <= MAX_VALUE_LEN {
-        len = input.take(MAX_VALUE_LEN as u64 + 1).read_to_end(&mut value).map_err(unreadable)?;
+    // A pipe has no length, so it is read to one byte past the limit.
+    let mut value = Vec::new();
+    input.take(MAX_VALUE_LEN as u64 + 1).read_to_end(&mut value).map_err(unreadable)?;
+    if value.len() > MAX_VALUE_LEN {
+        return Err(too_long(value.len()));
     }
-    if len > MAX_VALUE_LEN { Err(Error::ValueTooLong { len, max: MAX_VALUE_LEN }.into()) } else { Ok(value) }
+    Ok(value)
 }
 
 impl Put {
@@ -82,7 +88,8 @@ impl Put {
         let store = globals.open(&self.store, Use::Create)?;
         let table = store.db.table(globals.table_name()?)?;
         store.db.write(|tx| tx.put(&table, &key, &value))?;
-        store.close()
+        store.close_after_commit();
+        Ok(())
     }
 }
 
@@ -90,9 +97,13 @@ impl Get {
     pub(super) fn run(self, globals: &Globals) -> Result {
         let key = self.spelling.key(&self.key)?;
         let store = globals.open(&self.store, Use::Read)?;
-        let value = store.table(globals)?.map(|table| store.db.snapshot().get(&table, &key)).transpose()?;
+        let value = match store.table(globals)? {
+            Some(table) => store.db.snapshot().get(&table, &key)?,
+            None => None,
+        };
+        let Some(value) = value else { return Err(no_such_key(&key, globals)) };
         let mut out = console::output();
-        out.write_all(&value.flatten().ok_or_else(|| no_such_key(&key, globals))?)?;
+        out.write_all(&value)?;
         out.write_all(if self.raw { b"" } else { b"\n" })?;
         Ok(out.flush()?)
     }
@@ -102,8 +113,14 @@ impl Delete {
     pub(super) fn run(self, globals: &Globals) -> Result {
         let key = self.spelling.key(&self.key)?;
         let store = globals.open(&self.store, Use::Write)?;
-        let deleted =
-            store.table(globals)?.map(|table| store.db.write(|tx| tx.delete(&table, &key))).transpose()?;
-        if deleted == Some(true) { store.close() } else { Err(no_such_key(&key, globals)) }
+        let deleted = match store.table(globals)? {
+            Some(table) => store.db.write(|tx| tx.delete(&table, &key))?,
+            None => false,
+        };
+        if !deleted {
+            return Err(no_such_key(&key, globals));
+        }
+        store.close_after_commit();
+        Ok(())
     }
 }

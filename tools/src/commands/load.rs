@@ -1,4 +1,4 @@
-//! `load`.
+//! `load`: rows from a file or a pipe, committed in batches.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -6,13 +6,14 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use mendb::Table;
+use mendb::{Db, Table};
 
+use super::duplicates::Duplicates;
 use crate::console::interrupt::{self, Interruptible};
 use crate::console::{self, progress};
 use crate::failure::{Exit, Failure, Result};
 use crate::rows::{Format, Item, Limits, ReadError, ReadOptions, Reader, Row};
-use crate::store::{DEFAULT_TABLE, Globals, Store, Use};
+use crate::store::{DEFAULT_TABLE, Globals, Use, folder_of};
 use crate::text::units::count;
 
 pub(super) const LIMITS: Limits = Limits { key: mendb::MAX_KEY_LEN, value: mendb::MAX_VALUE_LEN };
@@ -43,11 +44,38 @@ pub(crate) struct Load {
 struct Input {
     reader: Reader,
     name: String,
+    /// As opposed to a pipe or a terminal, which may keep us waiting.
+    is_file: bool,
     row: Row,
+    /// What [`Input::read_ahead`] met.
+    peeked: Option<Item>,
 }
 
 impl Input {
+    /// Opens the file, or else standard input.
+    fn open(path: Option<&Path>, format: Format, options: &ReadOptions) -> Result<Input> {
+        let (name, file) = match path {
+            Some(path) => (path.display().to_string(), File::open(path)),
+            None => ("standard input".to_owned(), io::stdin().as_fd().try_clone_to_owned().map(File::from)),
+        };
+        let file = file.map_err(|error| Failure::bad_input(error).about(&name))?;
+        let metadata = file.metadata()?;
+        if metadata.is_dir() {
+            return Err(Failure::bad_input("this is a directory").about(name));
+        }
+        let reader = Reader::new(Box::new(Interruptible(file)), format, options, LIMITS);
+        Ok(Input { reader, name, is_file: metadata.is_file(), row: Row::default(), peeked: None })
+    }
+
+    fn read_ahead(&mut self) -> Result {
+        self.peeked = self.next()?;
+        Ok(())
+    }
+
     fn next(&mut self) -> Result<Option<Item>> {
+        if let Some(item) = self.peeked.take() {
+            return Ok(Some(item));
+        }
         self.reader.next(&mut self.row).or_else(|error| {
             interrupt::check()?;
             let exit = if matches!(error, ReadError::Io(_)) { Exit::Other } else { Exit::BadInput };
@@ -56,95 +84,123 @@ impl Input {
     }
 }
 
+struct PendingRow {
+    table: Table,
+    row: Row,
+}
+
+/// Gathers rows, and commits them in batches.
+struct Batcher {
+    /// `None` for the default, which also ends a batch by its size.
+    rows_per_batch: Option<u64>,
+    acknowledge: bool,
+    /// Rows wait here and not in a transaction, which a slow pipe would keep open.
+    pending: Vec<PendingRow>,
+    pending_bytes: usize,
+    committed: u64,
+}
+
+impl Batcher {
+    fn push(&mut self, table: Table, row: Row) {
+        self.pending_bytes += row.key.len() + row.value.len();
+        self.pending.push(PendingRow { table, row });
+    }
+
+    fn is_full(&self) -> bool {
+        let rows = self.pending.len() as u64;
+        match self.rows_per_batch {
+            Some(limit) => rows >= limit,
+            None => rows >= DEFAULT_BATCH || self.pending_bytes >= DEFAULT_BATCH_BYTES,
+        }
+    }
+
+    fn commit(&mut self, db: &Db) -> Result {
+        if self.pending.is_empty() {
+            return Ok(());
+        }
+        db.write(|tx| {
+            self.pending.iter().try_for_each(|PendingRow { table, row }| tx.put(table, &row.key, &row.value))
+        })?;
+        self.committed += self.pending.len() as u64;
+        self.pending.clear();
+        self.pending_bytes = 0;
+        // The load goes on without its listener: stopping here could pass for the end of the input.
+        if self.acknowledge
+            && let Err(error) = writeln!(io::stdout(), "{}", self.committed)
+        {
+            self.acknowledge = false;
+            if error.kind() != io::ErrorKind::BrokenPipe {
+                tracing::warn!("the load goes on without --ack, which cannot be written: {error}");
+            }
+        }
+        Ok(())
+    }
+}
+
 impl Load {
     pub(super) fn run(self, globals: &Globals) -> Result {
         let path = self.file.as_deref().filter(|path| *path != Path::new("-"));
         let format = Format::choose(self.format, path);
         self.options.check(format).map_err(Failure::bad_input)?;
-        let name = path.map_or("standard input".into(), |path| path.display().to_string());
-        let file = path.map_or_else(|| io::stdin().as_fd().try_clone_to_owned().map(File::from), File::open);
-        let file = file.map_err(|error| Failure::bad_input(error).about(&name))?;
-        let is_file = file.metadata()?.is_file();
-        if file.metadata()?.is_dir() {
-            return Err(Failure::bad_input("this is a directory").about(name));
-        }
+        let mut input = Input::open(path, format, &self.options)?;
         interrupt::defer();
-        let reader = Reader::new(Box::new(Interruptible(file)), format, &self.options, LIMITS);
-        let (mut input, mut committed) = (Input { reader, name, row: Row::default() }, 0);
-        let mut load = || {
-            // A file of the wrong kind is refused before the store is touched. A pipe may keep us waiting.
-            let first = is_file.then(|| input.next()).transpose()?;
-            let store = globals.open(&self.store, Use::Create)?;
-            let first = first.map_or_else(|| input.next(), Ok)?;
-            self.copy(globals, &store, &mut input, first, &mut committed).map(|()| store)
+        let mut batcher = Batcher {
+            rows_per_batch: self.batch,
+            acknowledge: self.ack,
+            pending: Vec::new(),
+            pending_bytes: 0,
+            committed: 0,
         };
-        let store =
-            load().map_err(|failure| failure.note(format_args!("{} committed.", count(committed, "row"))))?;
-        store.close()?;
-        console::say(format_args!("mendb: loaded {}", count(committed, "row")));
+        let loaded = self.load(globals, &mut input, &mut batcher);
+        let rows = count(batcher.committed, "row");
+        let duplicates = loaded.map_err(|failure| failure.note(format_args!("{rows} committed.")))?;
+        console::say(format_args!("mendb: loaded {rows}"));
+        match duplicates.count() {
+            Ok(0) => {}
+            Ok(keys) => {
+                tracing::warn!("{} came twice or more; the last value of each was kept", count(keys, "key"))
+            }
+            Err(error) => tracing::warn!("the keys that came twice could not be counted: {error}"),
+        }
         Ok(())
     }
 
-    fn copy(
-        &self,
-        globals: &Globals,
-        store: &Store,
-        input: &mut Input,
-        mut item: Option<Item>,
-        committed: &mut u64,
-    ) -> Result {
-        let counter = progress::counter("loading", "rows");
-        let (mut table, mut databases): (Option<Table>, _) = (None, 0);
-        // Rows wait here and not in a transaction, which a slow pipe would keep open.
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        loop {
-            match item {
-                Some(Item::Row) => {
-                    let to = table.take().map_or_else(
-                        || store.db.table(globals.table.as_deref().unwrap_or(DEFAULT_TABLE)),
-                        Ok,
-                    )?;
-                    bytes += input.row.key.len() + input.row.value.len();
-                    batch.push((
-                        to.clone(),
-                        std::mem::take(&mut input.row.key),
-                        std::mem::take(&mut input.row.value),
-                    ));
-                    table = Some(to);
-                }
-                Some(Item::Table(_)) if databases > 0 && globals.table.is_some() => {
-                    return Err(Failure::bad_input("the dump holds several databases")
-                        .note("Leave out --table, and each gets a table of its name."));
-                }
-                Some(Item::Table(ref name)) => {
-                    databases += 1;
-                    table = Some(
-                        store
-                            .db
-                            .table(globals.table.as_deref().or(name.as_deref()).unwrap_or(DEFAULT_TABLE))?,
-                    );
-                }
-                None => {}
-            }
-            let full = batch.len() as u64 >= self.batch.unwrap_or(DEFAULT_BATCH)
-                || (self.batch.is_none() && bytes >= DEFAULT_BATCH_BYTES);
-            if full || (item.is_none() && !batch.is_empty()) {
-                store
-                    .db
-                    .write(|tx| batch.iter().try_for_each(|(table, key, value)| tx.put(table, key, value)))?;
-                *committed += batch.len() as u64;
-                counter.set_position(*committed);
-                bytes = 0;
-                batch.clear();
-                if self.ack {
-                    writeln!(io::stdout(), "{committed}")?;
-                }
-                interrupt::check()?;
-            }
-            if item.is_none() {
-                return Ok(());
-            }
-            item = input.next()?;
+    fn load(&self, globals: &Globals, input: &mut Input, batcher: &mut Batcher) -> Result<Duplicates> {
+        // A file of the wrong kind is refused before the store is touched.
+        if input.is_file {
+            input.read_ahead()?;
         }
+        let store = globals.open(&self.store, Use::Create)?;
+        // The system's temporary folder may be in memory, and a device's folder is /dev.
+        let scratch = if self.store.is_file() { folder_of(&self.store).into() } else { std::env::temp_dir() };
+        let mut duplicates = Duplicates::new(scratch);
+        let counter = progress::counter("loading", "rows");
+        let mut current: Option<Table> = None;
+        while let Some(item) = input.next()? {
+            interrupt::check()?;
+            if let Item::Table(name) = item {
+                if current.is_some() && globals.table.is_some() {
+                    return Err(Failure::bad_input("the dump holds several tables")
+                        .note("Leave out --table, and each is loaded under its own name."));
+                }
+                let name = globals.table.as_deref().or(name.as_deref()).unwrap_or(DEFAULT_TABLE);
+                current = Some(store.db.table(name)?);
+                continue;
+            }
+            // The table is made only now, so that an input without rows makes none.
+            let table = match &current {
+                Some(table) => table,
+                None => current.insert(store.db.table(globals.table_name()?)?),
+            };
+            duplicates.add(table.name(), &input.row.key);
+            batcher.push(table.clone(), std::mem::take(&mut input.row));
+            if batcher.is_full() {
+                batcher.commit(&store.db)?;
+                counter.set_position(batcher.committed);
+            }
+        }
+        batcher.commit(&store.db)?;
+        store.close_after_commit();
+        Ok(duplicates)
     }
 }

@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use mendb::LostRange;
+use mendb::{Error, LostRange};
 use serde_json::{Value, json};
 
 use super::format::NewStore;
+use super::partial;
 use crate::console;
 use crate::failure::{Exit, Failure, Result};
 use crate::store::{Globals, Use, about};
@@ -65,12 +66,13 @@ pub(crate) struct Salvage {
     json: bool,
 }
 
-/// Prints the JSON, or the lost keys and the summary. Any lost key makes the exit code.
-fn conclude(json: Option<Value>, lost: &[LostRange], summary: String) -> Result {
-    match json {
-        Some(json) => console::print_json(&json)?,
-        None => console::print(Vec::from_iter(text::lost_lines(lost).chain([summary])).join("\n"))?,
-    }
+/// Prints the report as JSON, or as the lost keys and the summary. It fails if any key was lost.
+fn conclude(json: Option<Value>, summary: &str, lost: &[LostRange]) -> Result {
+    let printed = match json {
+        Some(json) => console::print_json(&json),
+        None => text::lost_lines(lost).try_for_each(console::print).and_then(|()| console::print(summary)),
+    };
+    console::warn_after_commit(printed);
     if lost.is_empty() {
         return Ok(());
     }
@@ -82,76 +84,80 @@ fn conclude(json: Option<Value>, lost: &[LostRange], summary: String) -> Result 
 impl Backup {
     pub(super) fn run(self, globals: &Globals) -> Result {
         let store = globals.open_with(&self.store, Use::Read, globals.options().force(self.force))?;
-        let report = store.db.backup(&self.file).map_err(|error| about(&self.file, error))?;
-        store.close()?;
-        let (lsn, lost) = (report.lsn, to_json::lost(&report.lost));
-        let json = json!({ "pages": report.pages, "bytes": report.bytes, "lsn": lsn, "lost": lost });
-        let (path, pages) = (self.file.display(), count(report.pages, "page"));
-        conclude(
-            self.json.then_some(json),
-            &report.lost,
-            format!("wrote {path}: {pages}, {}, up to LSN {lsn}", size(report.bytes)),
-        )
+        let report = partial::remove_on_interrupt(&self.file, || store.db.backup(&self.file))
+            .map_err(|error| about(&self.file, error))?;
+        store.close_after_commit();
+        let lsn = report.lsn;
+        let pages = count(report.pages, "page");
+        let json = json!({
+            "pages": report.pages,
+            "bytes": report.bytes,
+            "lsn": lsn,
+            "lost": to_json::lost(&report.lost),
+        });
+        let summary =
+            format!("wrote {}: {pages}, {}, up to LSN {lsn}", self.file.display(), size(report.bytes));
+        conclude(self.json.then_some(json), &summary, &report.lost)
     }
 }
 
 impl Restore {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let from = globals.archive.iter().fold(mendb::Restore::new(&self.file), mendb::Restore::archive);
-        let from = self.until.into_iter().fold(from, mendb::Restore::until);
+        let mut from = mendb::Restore::new(&self.file);
+        if let Some(dir) = &globals.archive {
+            from = from.archive(dir);
+        }
+        if let Some(lsn) = self.until {
+            from = from.until(lsn);
+        }
         // Here --archive names the source. The new store has none until it is given one.
         let restored = self.new.options(globals).no_archive().restore(&from, &self.store);
         let report = restored.map_err(|error| match error {
-            mendb::Error::NewerFormat { .. } | mendb::Error::UnknownFeatures { .. } => {
-                about(&self.file, error)
-            }
+            Error::NewerFormat { .. } | Error::UnknownFeatures { .. } => about(&self.file, error),
             error => about(&self.store, error),
         })?;
         let json = json!({ "lsn": report.lsn, "lost": to_json::lost(&report.lost) });
-        conclude(
-            self.json.then_some(json),
-            &report.lost,
-            format!("restored {} up to LSN {}", self.store.display(), report.lsn),
-        )
+        let summary = format!("restored {} up to LSN {}", self.store.display(), report.lsn);
+        conclude(self.json.then_some(json), &summary, &report.lost)
     }
 }
 
 impl Replace {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let db =
-            globals.options().force(self.force).replace(&self.store, &self.with).map_err(
-                |error| match error {
-                    mendb::Error::HoldsData { .. } | mendb::Error::TooSmall { .. } => {
-                        about(&self.with, error)
-                    }
-                    error => about(&self.store, error),
-                },
-            )?;
+        let replaced = globals.options().force(self.force).replace(&self.store, &self.with);
+        let db = replaced.map_err(|error| match error {
+            Error::HoldsData { .. } | Error::TooSmall { .. } => about(&self.with, error),
+            error => about(&self.store, error),
+        })?;
         let lost = if self.no_wait { Vec::new() } else { db.scrub()?.lost };
         db.close()?;
         let state = if self.no_wait { "`mendb scrub` fills it" } else { "it is filled and verified" };
-        conclude(None, &lost, format!("{} has joined {}; {state}", self.with.display(), self.store.display()))
+        let summary = format!("{} has joined {}; {state}", self.with.display(), self.store.display());
+        conclude(None, &summary, &lost)
     }
 }
 
 impl Salvage {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let report =
-            self.new.options(globals).read_only(false).salvage(&self.store, &self.new_store).map_err(
-                |error| match error {
-                    mendb::Error::HoldsData { .. } | mendb::Error::Full => about(&self.new_store, error),
-                    error => about(&self.store, error),
-                },
-            )?;
-        let (rows, missing, cut) = (report.rows, to_json::lost(&report.missing), report.log_cut_at);
-        let json = json!({ "rows": rows, "tables": report.tables, "missing": missing, "log_cut_at": cut });
-        let (rows, tables) = (count(rows, "row"), count(report.tables.len() as u64, "table"));
+        let salvaged = self.new.options(globals).read_only(false).salvage(&self.store, &self.new_store);
+        let report = salvaged.map_err(|error| match error {
+            Error::HoldsData { .. } | Error::Full => about(&self.new_store, error),
+            error => about(&self.store, error),
+        })?;
+        let rows = count(report.rows, "row");
+        let tables = count(report.tables.len() as u64, "table");
+        let json = json!({
+            "rows": report.rows,
+            "tables": report.tables,
+            "missing": to_json::lost(&report.missing),
+            "log_cut_at": report.log_cut_at,
+        });
         let summary = format!("salvaged {rows} of {tables} into {}", self.new_store.display());
-        let concluded = conclude(self.json.then_some(json), &report.missing, summary);
-        let damage = |lsn| {
-            Failure::new(Exit::DataLoss, mendb::Error::LogDamaged { lsn })
-                .note("Commits after that are missing.")
-        };
-        cut.map(damage).map_or(concluded, Err)
+        let reported = conclude(self.json.then_some(json), &summary, &report.missing);
+        if let Some(lsn) = report.log_cut_at {
+            return Err(Failure::new(Exit::DataLoss, Error::LogDamaged { lsn })
+                .note("Commits after that are missing."));
+        }
+        reported
     }
 }

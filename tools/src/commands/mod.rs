@@ -3,6 +3,7 @@
 mod check;
 mod demo;
 mod dump;
+mod duplicates;
 mod format;
 mod inject;
 mod inspect;
@@ -10,6 +11,7 @@ mod keys;
 mod load;
 mod map;
 mod media;
+mod partial;
 mod range;
 mod status;
 mod tables;
@@ -45,11 +47,13 @@ pub(crate) enum Command {
     Scan(dump::Scan),
     /// Read rows from a file or standard input
     #[command(
-        after_help = "Examples:\n  mendb load app.mendb people.csv\n  mdb_dump old | mendb load app.mendb --format mdb"
+        after_help = "Examples:\n  mendb load app.mendb people.csv\n  mendb load app.mendb people.json.gz --key-column id --whole-row\n  mdb_dump old | mendb load app.mendb --format mdb"
     )]
     Load(load::Load),
-    /// Write all rows, in key order
-    #[command(after_help = "Example: mendb dump app.mendb --output people.csv")]
+    /// Write the rows of one table or of all, in key order
+    #[command(
+        after_help = "Examples:\n  mendb dump app.mendb --output people.csv\n  mendb dump app.mendb --all-tables --output app.jsonl.gz"
+    )]
     Dump(dump::Dump),
     /// List the tables
     Tables(tables::Tables),

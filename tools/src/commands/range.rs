@@ -35,15 +35,9 @@ impl Keys {
             argument.as_deref().map(|argument| self.spelling.bytes(argument)).transpose()
         };
         let prefix = read(&self.prefix)?.unwrap_or_default();
-        let beyond = prefix
-            .iter()
-            .rposition(|byte| *byte != 0xff)
-            .map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
-        let to = read(&self.to)?.into_iter().chain(beyond).min();
-        Ok((
-            Bound::Included(read(&self.from)?.unwrap_or_default().max(prefix)),
-            to.map_or(Bound::Unbounded, Bound::Excluded),
-        ))
+        let to = [read(&self.to)?, prefix_end(&prefix)].into_iter().flatten().min();
+        let from = read(&self.from)?.unwrap_or_default().max(prefix);
+        Ok((Bound::Included(from), to.map_or(Bound::Unbounded, Bound::Excluded)))
     }
 }
 
@@ -62,11 +56,20 @@ impl DeleteRange {
         }
         let bounds = self.keys.bounds()?;
         let store = globals.open(&self.store, Use::Write)?;
-        let deleted = store
-            .table(globals)?
-            .map(|table| store.db.write(|tx| tx.delete_range(&table, bounds.clone())))
-            .transpose()?;
-        store.close()?;
-        console::print(format_args!("deleted {}", count(deleted.unwrap_or(0), "row")))
+        let deleted = match store.table(globals)? {
+            Some(table) => store.db.write(|tx| tx.delete_range(&table, bounds.clone()))?,
+            None => 0,
+        };
+        store.close_after_commit();
+        console::warn_after_commit(console::print(format_args!("deleted {}", count(deleted, "row"))));
+        Ok(())
     }
+}
+
+/// The first key past all that start with `prefix`; `None` if they run to the end.
+fn prefix_end(prefix: &[u8]) -> Option<Vec<u8>> {
+    let last = prefix.iter().rposition(|byte| *byte != 0xff)?;
+    let mut end = prefix[..=last].to_vec();
+    end[last] += 1;
+    Some(end)
 }

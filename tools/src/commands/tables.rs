@@ -43,10 +43,10 @@ impl DropTable {
             format_args!("Drop the table {} with all its rows?", quoted(self.name.as_bytes())),
         )?;
         let store = globals.open(&self.store, Use::Write)?;
-        if store.db.drop_table(&self.name)? {
-            store.close()
-        } else {
-            Err(mendb::Error::NoSuchTable { table: self.name }.into())
+        if !store.db.drop_table(&self.name)? {
+            return Err(mendb::Error::NoSuchTable { table: self.name }.into());
         }
+        store.close_after_commit();
+        Ok(())
     }
 }

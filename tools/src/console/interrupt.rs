@@ -16,22 +16,23 @@ use signal_hook::flag;
 
 use crate::failure::{Exit, Failure, Result};
 
-static ASKED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 /// From now on, the first signal only makes [`check`] fail. Call it once.
 pub(crate) fn defer() {
     for signal in [SIGINT, SIGTERM] {
-        flag::register_conditional_default(signal, Arc::clone(&ASKED))
-            .and_then(|_| flag::register(signal, Arc::clone(&ASKED)))
+        flag::register_conditional_default(signal, Arc::clone(&INTERRUPTED))
+            .and_then(|_| flag::register(signal, Arc::clone(&INTERRUPTED)))
             .expect("SIGINT and SIGTERM can be handled");
     }
 }
 
+/// Fails once a deferred signal has come.
 pub(crate) fn check() -> Result {
-    match ASKED.load(Ordering::Relaxed) {
-        true => Err(Failure::new(Exit::Interrupted, "interrupted")),
-        false => Ok(()),
+    if INTERRUPTED.load(Ordering::Relaxed) {
+        return Err(Failure::new(Exit::Interrupted, "interrupted"));
     }
+    Ok(())
 }
 
 /// A file or pipe whose reads fail after a signal, where plain ones would go on waiting.

@@ -46,6 +46,21 @@ pub(crate) fn say(line: impl Display) {
     _ = progress::suspend(|| io::stderr().write_all(line.as_bytes()));
 }
 
+/// Tells the user of a failure, on standard error.
+pub(crate) fn report(failure: &Failure) {
+    if let Some(message) = failure.message() {
+        say(message);
+    }
+}
+
+/// Tells of a failure that came after the command's work was durable. The exit code must not deny that work,
+/// or a script would do it again.
+pub(crate) fn warn_after_commit(result: Result) {
+    if let Err(failure) = result {
+        report(&failure.about("warning: the work is done and durable, but afterwards"));
+    }
+}
+
 /// Goes on only if the user gave `--yes` or answers yes on standard input.
 pub(crate) fn confirm(yes: bool, question: impl Display) -> Result {
     if yes {
@@ -54,6 +69,7 @@ pub(crate) fn confirm(yes: bool, question: impl Display) -> Result {
     _ = write!(io::stderr(), "{} [y/N] ", Multiline(question.to_string().as_bytes()));
     let mut answer = String::new();
     let answered = io::stdin().read_line(&mut answer).is_ok_and(|len| len > 0);
+    // No line end was echoed, so the next message would continue the question.
     if !answered || !io::stdin().is_terminal() {
         say("");
     }

@@ -1,14 +1,13 @@
 //! How a command fails: an exit code, the cause, and the next step.
 
+pub(crate) mod advice;
+
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
 
 use mendb::Error;
 
-use crate::console;
 use crate::rows::WriteError;
-use crate::text::escape::quoted;
-use crate::text::units::size;
 
 pub(crate) type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
@@ -28,7 +27,7 @@ pub(crate) enum Exit {
     Interrupted = 130,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Failure {
     pub(crate) exit: Exit,
     /// `None` ends the command quietly.
@@ -65,12 +64,19 @@ impl Failure {
         self
     }
 
-    /// Tells the user, on standard error.
-    pub(crate) fn report(&self) {
-        if let Some(cause) = &self.cause {
-            console::say(format_args!("mendb: {cause}"));
-            self.notes.iter().for_each(|note| console::say(format_args!("  {note}")));
+    /// Replaces the lines below the cause, where the caller knows a better next step.
+    pub(crate) fn with_advice(self, advice: impl Display) -> Self {
+        Self { notes: vec![advice.to_string()], ..self }
+    }
+
+    /// What to tell the user; `None` if the command ends quietly.
+    pub(crate) fn message(&self) -> Option<String> {
+        let mut message = format!("mendb: {}", self.cause.as_ref()?);
+        for line in self.notes.iter().flat_map(|note| note.lines()) {
+            message.push_str("\n  ");
+            message.push_str(line);
         }
+        Some(message)
     }
 }
 
@@ -78,6 +84,7 @@ impl Failure {
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         match error.kind() {
+            // The reader has seen enough, as `head` does.
             ErrorKind::BrokenPipe => Self::quiet(Exit::Done),
             _ => Self::new(Exit::Other, format_args!("cannot write the output: {error}")),
         }
@@ -106,67 +113,10 @@ impl From<Error> for Failure {
             Error::NoSuchTable { .. } => Exit::Negative,
             _ => Exit::Other,
         };
-        Self::new(exit, &error).note_each(next_step(&error))
+        let failure = Self::new(exit, &error);
+        match advice::next_step(&error) {
+            Some(step) => failure.note(step),
+            None => failure,
+        }
     }
-}
-
-impl Failure {
-    fn note_each(self, notes: Option<String>) -> Self {
-        notes.into_iter().fold(self, Self::note)
-    }
-}
-
-fn next_step(error: &Error) -> Option<String> {
-    let step = match error {
-        Error::Missing { .. } => "Check the path. `mendb format` makes a store in a folder that exists.",
-        Error::Busy { .. } => "Close the program that has it open, or unmount it, and try again.",
-        Error::TooSmall { min, .. } => return Some(format!("Give it at least {}.", size(*min))),
-        Error::NotAStore { .. } => {
-            "Check the path. `mendb format` makes a store, and destroys what is there."
-        }
-        Error::HoldsData { .. } => {
-            "Check the path. To destroy what is there, give --force to the command that makes it."
-        }
-        Error::NewerFormat { .. } | Error::UnknownFeatures { .. } => "Use a newer release of mendb.",
-        Error::Truncated { .. } => "If this is a copy, copy it again in full.",
-        Error::Unfinished => "Run the restore or salvage again, with --force.",
-        Error::Alone { .. } => {
-            "Bring it back, name its new path with --second, or run `mendb replace STORE --with PATH`."
-        }
-        Error::NotPaired => "To get a pair, take a backup, and restore it with --second.",
-        Error::PairMismatch { .. } => {
-            "Name the right device with --second, or run `mendb replace` on the one that is current."
-        }
-        Error::BadBackup { .. } => "Check the path, or use another backup.",
-        Error::BadArchive { .. } => "Check the path. --until restores to a point before a file that is bad.",
-        Error::ArchiveGap { from, .. } => {
-            return Some(format!("Find the missing files, or restore with --until {from}."));
-        }
-        Error::KeyTooLong { .. } => "Use a shorter key, such as a hash of this one.",
-        Error::ValueTooLong { .. } => "Split the value over several keys.",
-        Error::NoSuchTable { .. } => "`mendb tables` lists the tables.",
-        Error::NoSuchPage { .. } => "`mendb inspect --key` names the page that holds a key.",
-        Error::TransactionTooLarge { .. } => "Change fewer rows at once, or format with a larger --log-size.",
-        Error::ReadOnly => "Leave out --read-only.",
-        Error::Full | Error::LogFull => "Delete rows, free space on the file system, or run `mendb grow`.",
-        Error::NoSpares { .. } | Error::FlushFailed => {
-            "The device is failing: copy the store off it with `mendb backup --read-only`."
-        }
-        Error::Lost { table, from, to, .. } => {
-            let to = to.as_ref().map(|to| format!(" --to {}", hex::encode(to))).unwrap_or_default();
-            return Some(format!(
-                "The other keys still work. To give these up and use them again, run `mendb delete-range \
-                 STORE --table {} --hex --from={}{to}`.",
-                quoted(table.as_bytes()),
-                hex::encode(from),
-            ));
-        }
-        Error::LogDamaged { .. } => "Run `mendb restore` from a backup, or `mendb salvage`.",
-        Error::LabelsDamaged => "Run `mendb restore` from a backup.",
-        Error::Io { source, .. } if source.kind() == ErrorKind::PermissionDenied => {
-            "Check its permissions. `get`, `scan` and `dump` need only read access with --read-only."
-        }
-        _ => return None,
-    };
-    Some(step.to_owned())
 }

@@ -34,21 +34,33 @@ pub(crate) enum Problem {
     UnmarkedUtf16(&'static str),
     #[error("this is {what}; {advice}")]
     NotText { what: &'static str, advice: &'static str },
+    #[error("the gzip data is damaged or cut short ({0}); fetch the file again, and load all of it")]
+    Gzip(String),
 
     #[error(
         "{0} does not start a JSON object; if the file is not JSON Lines, add --format csv, tsv or mdb, and pass over a title with --skip-lines"
     )]
     NotJsonLines(String),
-    #[error("this is a JSON array, and JSON Lines has one object a line; convert it with jq -c '.[]'")]
-    JsonArray,
-    #[error(
-        "the JSON object does not end on its line; the file is cut short, or indented (jq -c . mends that)"
-    )]
+    #[error("this is a JSON array, after other JSON; a file holds either objects, or one array of them")]
+    MisplacedArray,
+    #[error("expected {expected}, found {found}; the array must hold objects, with commas between them")]
+    BadArray { expected: &'static str, found: String },
+    #[error("the JSON object is not closed; the file is cut short, or a row is broken across lines")]
     UnfinishedJson,
-    #[error("{0}; each line must be like {{\"key\":\"ada\",\"value\":\"1815\"}}")]
+    #[error("{0}; each row must be one JSON object, like {{\"key\":\"ada\",\"value\":\"1815\"}}")]
     Json(String),
-    #[error("the object has no field {name}; add it, or choose another with --{part}-column")]
-    MissingField { part: &'static str, name: String },
+    #[error("the key is {0}; expected a string or a number, so choose another field with --key-column")]
+    KeyType(String),
+    #[error(
+        "the value is {0}; expected a string, so add --whole-row to store the object, or --value-column to store one field's JSON"
+    )]
+    ValueType(String),
+    #[error("the value is null, which has no bytes; add --whole-row to store the object")]
+    NullValue,
+    #[error("the object has no field {0}; add it, or choose another with --key-column")]
+    MissingKey(String),
+    #[error("the object has no field {0}; choose another with --value-column, or add --whole-row")]
+    MissingValue(String),
     #[error("the {0} is not Base64; use the standard alphabet, with padding")]
     Base64(&'static str),
 
@@ -67,7 +79,7 @@ pub(crate) enum Problem {
     )]
     AmbiguousHeader(String),
     #[error(
-        "the first row, {row}, has {columns} columns; choose two with --key-column and --value-column, or add --skip-lines if it is a title"
+        "the first row, {row}, has {columns} columns; choose two with --key-column and --value-column, or one with --key-column and --whole-row, or add --skip-lines if it is a title"
     )]
     AmbiguousColumns { row: String, columns: usize },
     #[error(
@@ -76,6 +88,8 @@ pub(crate) enum Problem {
     NoSuchColumn { part: &'static str, name: String, row: String },
     #[error("several columns are named {name}; give --{part}-column a number")]
     RepeatedColumn { part: &'static str, name: String },
+    #[error("several columns are named {0}, and a JSON object cannot hold them all; rename one")]
+    RepeatedField(String),
     #[error(
         "expected {expected} columns as in the first row, found {found}; fill in missing cells, and quote those that hold the separator or a line break"
     )]

@@ -19,7 +19,7 @@ use super::source::{Source, utf8};
 use super::{Item, Limits, Problem, ReadError, Row, WriteError, WriteOptions};
 use crate::text::escape::quoted;
 
-const LONGEST_HEADER_LINE: usize = 4096;
+const MAX_HEADER_LINE: usize = 4096;
 /// The lengths of the keys that a stock build of LMDB accepts.
 const LMDB_KEY_LENGTHS: std::ops::RangeInclusive<usize> = 1..=511;
 
@@ -50,7 +50,8 @@ impl Parser {
                 return Err(Problem::NotMdb { expected: "VERSION=3", found }.at(source.line()));
             }
         }
-        let (mut spelling, mut name) = (Spelling::Hex, None);
+        let mut spelling = Spelling::Hex;
+        let mut name = None;
         loop {
             let number = self.read_keyword_line(source)?;
             let line = utf8(&self.line).map_err(|problem| problem.at(number))?;
@@ -86,10 +87,10 @@ impl Parser {
     fn read_keyword_line(&mut self, source: &mut Source) -> Result<u64, ReadError> {
         source.skip_while(|byte| matches!(byte, b'\r' | b'\n'))?;
         let number = source.line();
-        match source.read_line(&mut self.line, LONGEST_HEADER_LINE)? {
-            true => Ok(number),
-            false => Err(Problem::CutShort.at(number)),
+        if !source.read_line(&mut self.line, MAX_HEADER_LINE)? {
+            return Err(Problem::CutShort.at(number));
         }
+        Ok(number)
     }
 
     /// Decodes the next line into `bytes` and returns its number, or `None` if it is no data line.
@@ -97,7 +98,8 @@ impl Parser {
         &mut self,
         source: &mut Source,
         spelling: Spelling,
-        (part, limit): (&'static str, usize),
+        part: &'static str,
+        limit: usize,
         bytes: &mut Vec<u8>,
     ) -> Result<Option<u64>, ReadError> {
         if source.skip_while(|byte| matches!(byte, b'\r' | b'\n'))? != Some(b' ') {
@@ -105,11 +107,11 @@ impl Parser {
         }
         source.consume(1);
         let number = source.line();
-        let longest = match spelling {
+        let max_len = match spelling {
             Spelling::Hex => 2 * limit,
             Spelling::Printable => 3 * limit,
         };
-        source.read_line(&mut self.line, longest).map_err(|error| match error {
+        source.read_line(&mut self.line, max_len).map_err(|error| match error {
             ReadError::Bad { problem: Problem::LineTooLong(_), .. } => {
                 Problem::TooLong { part, limit }.at(number)
             }
@@ -126,9 +128,9 @@ impl Parser {
 impl super::Parser for Parser {
     fn next(&mut self, source: &mut Source, row: &mut Row) -> Result<Option<Item>, ReadError> {
         let Some(spelling) = self.spelling else { return self.read_header(source) };
-        let key_line = self.read_data(source, spelling, ("key", self.limits.key), &mut row.key)?;
+        let key_line = self.read_data(source, spelling, "key", self.limits.key, &mut row.key)?;
         if let Some(line) = key_line
-            && self.read_data(source, spelling, ("value", self.limits.value), &mut row.value)?.is_some()
+            && self.read_data(source, spelling, "value", self.limits.value, &mut row.value)?.is_some()
         {
             row.line = line;
             return Ok(Some(Item::Row));

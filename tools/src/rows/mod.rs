@@ -1,4 +1,4 @@
-//! Streams of rows in JSON Lines, CSV, TSV and LMDB's dump format.
+//! Streams of rows in JSON, CSV, TSV and LMDB's dump format, plain or in gzip.
 //!
 //! - Memory is one row, however long the stream. A line is refused once it passes its limit.
 //! - A reader hands over a row as soon as its last line has arrived, and never waits for the next.
@@ -8,6 +8,7 @@
 
 mod csv;
 mod error;
+mod gzip;
 mod jsonl;
 mod mdb;
 mod options;
@@ -18,7 +19,7 @@ mod tests;
 use std::io::{Read, Write};
 
 pub(crate) use error::{Problem, ReadError, WriteError};
-pub(crate) use options::{Format, Limits, ReadOptions, WriteOptions};
+pub(crate) use options::{Format, Limits, ReadOptions, WriteOptions, is_gzip_name};
 use source::Source;
 
 /// One key and its value. Readers fill the same buffers again for each row.
@@ -35,7 +36,7 @@ pub(crate) struct Row {
 pub(crate) enum Item {
     /// A row, now in the caller's buffers.
     Row,
-    /// The start of a database in an LMDB dump, with its name unless it is the unnamed one.
+    /// The rows that follow belong to this table. `None` is the unnamed database of an LMDB dump.
     Table(Option<String>),
 }
 
@@ -68,7 +69,7 @@ impl Reader {
         }
     }
 
-    /// The next item, or `None` at the end of the input.
+    /// The next item, or `None` at the end of the input. After a table, `row` must be passed again unchanged.
     pub(crate) fn next(&mut self, row: &mut Row) -> Result<Option<Item>, ReadError> {
         while self.lines_to_skip > 0 && self.source.read_line(&mut row.value, self.limits.line())? {
             self.lines_to_skip -= 1;
@@ -89,7 +90,7 @@ impl Reader {
 
 /// Writes rows of one format. Each table's rows go between `begin` and `end`.
 pub(crate) trait Writer {
-    /// Only LMDB's format records the name; `None` is its unnamed database.
+    /// JSON Lines and LMDB's format record the name, if one is given.
     fn begin(&mut self, _out: &mut dyn Write, _table: Option<&str>) -> Result<(), WriteError> {
         Ok(())
     }

@@ -9,7 +9,7 @@ use encoding_rs::Encoding;
 /// A format of rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Format {
-    /// One {"key":"...","value":"..."} a line
+    /// One {"key":"...","value":"..."} a line; `load` also reads a JSON array
     Jsonl,
     /// Comma-separated values
     Csv,
@@ -20,9 +20,10 @@ pub(crate) enum Format {
 }
 
 impl Format {
-    /// The format asked for, else the one that the file's ending names, else JSON Lines.
+    /// The format asked for, else the one that the file's ending names, else JSON Lines. `.gz` is passed over.
     pub(crate) fn choose(asked: Option<Self>, file: Option<&Path>) -> Self {
-        let ending = file.and_then(Path::extension).map(|ending| ending.to_string_lossy().to_lowercase());
+        let file = file.map(|file| if is_gzip_name(file) { file.with_extension("") } else { file.into() });
+        let ending = file.and_then(|file| Some(file.extension()?.to_string_lossy().to_lowercase()));
         asked.unwrap_or(match ending.as_deref() {
             Some("csv") => Self::Csv,
             Some("tsv" | "tab") => Self::Tsv,
@@ -31,16 +32,20 @@ impl Format {
         })
     }
 
-    /// Refuses the first option that was given but means nothing in this format.
-    fn accept(self, options: &[(&str, bool, &[Self])]) -> Result<(), String> {
-        match options.iter().find(|(_, given, formats)| *given && !formats.contains(&self)) {
-            Some((name, _, formats)) => Err(format!(
-                "{name} does not apply to the {self} format; drop it, or add --format {}",
+    /// Refuses `option` if it was given, unless this is one of the `formats` in which it has a meaning.
+    fn allow(self, option: &str, given: bool, formats: &[Self]) -> Result<(), String> {
+        if given && !formats.contains(&self) {
+            return Err(format!(
+                "{option} does not apply to the {self} format; drop it, or add --format {}",
                 formats[0]
-            )),
-            None => Ok(()),
+            ));
         }
+        Ok(())
     }
+}
+
+pub(crate) fn is_gzip_name(file: &Path) -> bool {
+    file.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("gz"))
 }
 
 impl Display for Format {
@@ -76,6 +81,9 @@ pub(crate) struct ReadOptions {
     /// The column or JSON field that holds the value [default: value]
     #[arg(long, value_name = "COLUMN")]
     pub(super) value_column: Option<String>,
+    /// Store each JSON object as it stands, or each CSV row as a JSON object
+    #[arg(long, conflicts_with = "value_column")]
+    pub(super) whole_row: bool,
     /// The first row names the columns (assumed if it names the key and value columns)
     #[arg(long, conflicts_with = "no_header")]
     pub(super) header: bool,
@@ -100,17 +108,21 @@ pub(crate) struct ReadOptions {
 }
 
 impl ReadOptions {
+    /// The longest row of input. One that is stored whole cannot be longer than a value.
+    pub(super) fn max_row_len(&self, limits: Limits) -> usize {
+        if self.whole_row { limits.value } else { limits.line() }
+    }
+
     /// Refuses options that `format` would ignore.
     pub(crate) fn check(&self, format: Format) -> Result<(), String> {
-        format.accept(&[
-            ("--key-column", self.key_column.is_some(), WITH_NAMES),
-            ("--value-column", self.value_column.is_some(), WITH_NAMES),
-            ("--header", self.header, TABULAR),
-            ("--no-header", self.no_header, TABULAR),
-            ("--delimiter", self.delimiter.is_some(), TABULAR),
-            ("--no-quotes", self.no_quotes, TABULAR),
-            ("--spreadsheet", self.spreadsheet, TABULAR),
-        ])
+        format.allow("--key-column", self.key_column.is_some(), WITH_NAMES)?;
+        format.allow("--value-column", self.value_column.is_some(), WITH_NAMES)?;
+        format.allow("--whole-row", self.whole_row, WITH_NAMES)?;
+        format.allow("--header", self.header, TABULAR)?;
+        format.allow("--no-header", self.no_header, TABULAR)?;
+        format.allow("--delimiter", self.delimiter.is_some(), TABULAR)?;
+        format.allow("--no-quotes", self.no_quotes, TABULAR)?;
+        format.allow("--spreadsheet", self.spreadsheet, TABULAR)
     }
 }
 
@@ -138,13 +150,11 @@ pub(crate) struct WriteOptions {
 impl WriteOptions {
     /// Refuses options that `format` would ignore.
     pub(crate) fn check(&self, format: Format) -> Result<(), String> {
-        format.accept(&[
-            ("--no-header", self.no_header, TABULAR),
-            ("--delimiter", self.delimiter.is_some(), TABULAR),
-            ("--base64", self.base64, WITH_NAMES),
-            ("--spreadsheet", self.spreadsheet, TABULAR),
-            ("--printable", self.printable, &[Format::Mdb]),
-        ])
+        format.allow("--no-header", self.no_header, TABULAR)?;
+        format.allow("--delimiter", self.delimiter.is_some(), TABULAR)?;
+        format.allow("--base64", self.base64, WITH_NAMES)?;
+        format.allow("--spreadsheet", self.spreadsheet, TABULAR)?;
+        format.allow("--printable", self.printable, &[Format::Mdb])
     }
 }
 

@@ -1,24 +1,26 @@
-//! The one place that reads input: it decodes to UTF-8, buffers, and counts lines.
+//! The one place that reads input: it unpacks gzip, decodes to UTF-8, buffers, and counts lines.
 //!
 //! - It waits for input only when the bytes at hand cannot answer the call.
 //! - Nothing is ever replaced by U+FFFD: the text before a malformed sequence is served, and then an error.
 //! - UTF-8 passes through unchecked; each format checks the parts that it uses.
 //! - LF, CRLF and a lone CR each end a line.
 
-use std::io::{ErrorKind, Read};
+use std::io::{self, Cursor, ErrorKind, Read};
+use std::mem;
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
 
-use super::{Problem, ReadError};
+use super::{Problem, ReadError, gzip};
 
 const CHUNK: usize = 64 << 10;
 
-/// Byte-order marks, and the signatures of files that people mistake for text.
-const MARKS: [&[u8]; 3] = [b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff"];
-const NOT_TEXT: [(&[u8], &str, &str); 5] = [
+const BYTE_ORDER_MARKS: [&[u8]; 3] = [b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff"];
+/// Files that people mistake for text: the signature, what it is, and what to do.
+const NOT_TEXT: [(&[u8], &str, &str); 6] = [
     (b"\xff\xfe\0\0", "UTF-32", "convert it with iconv -f utf-32 -t utf-8"),
     (b"\0\0\xfe\xff", "UTF-32", "convert it with iconv -f utf-32 -t utf-8"),
-    (b"\x1f\x8b", "a gzip file", "pipe it through zcat, and name its --format"),
+    (gzip::MAGIC, "a gzip file inside another", "pipe it through zcat, and name its --format"),
+    (b"mendbBAK", "a mendb backup", "`mendb restore` makes a store of it"),
     (b"\x28\xb5\x2f\xfd", "a zstd file", "pipe it through zstdcat, and name its --format"),
     (b"PK\x03\x04", "a zip archive or a workbook", "unpack it, or save the sheet as CSV"),
 ];
@@ -36,10 +38,13 @@ pub(super) struct Source {
     input: Box<dyn Read>,
     decoding: Decoding,
     ended: bool,
+    /// Read, and not yet decoded.
     raw: Vec<u8>,
+    /// Decoded. The bytes at hand are those from `consumed` on.
     text: Vec<u8>,
     consumed: usize,
     line: u64,
+    /// The last byte consumed was a CR, so an LF that follows ends no further line.
     after_cr: bool,
 }
 
@@ -73,7 +78,9 @@ impl Source {
         let bytes = &self.text[self.consumed..self.consumed + len];
         for at in memchr::memchr2_iter(b'\n', b'\r', bytes) {
             let after_cr = if at == 0 { self.after_cr } else { bytes[at - 1] == b'\r' };
-            self.line += u64::from(bytes[at] == b'\r' || !after_cr);
+            if bytes[at] == b'\r' || !after_cr {
+                self.line += 1;
+            }
         }
         self.after_cr = bytes.last().map_or(self.after_cr, |&last| last == b'\r');
         self.consumed += len;
@@ -144,7 +151,15 @@ impl Source {
 
     /// Reads enough to know the encoding. A byte-order mark outranks the encoding that was named.
     fn decide(&mut self, named: Option<&'static Encoding>) -> Result<(), ReadError> {
-        let signatures = || MARKS.into_iter().chain(NOT_TEXT.map(|(signature, ..)| signature));
+        while !self.ended && self.raw.len() < gzip::MAGIC.len() {
+            self.read()?;
+        }
+        if self.raw.starts_with(gzip::MAGIC) {
+            let start = Cursor::new(mem::take(&mut self.raw));
+            let rest = mem::replace(&mut self.input, Box::new(io::empty()));
+            self.input = Box::new(gzip::unpack(start.chain(rest)));
+        }
+        let signatures = || BYTE_ORDER_MARKS.into_iter().chain(NOT_TEXT.map(|(signature, ..)| signature));
         let unsure =
             |raw: &[u8]| raw.len() < 2 || signatures().any(|s| s.len() > raw.len() && s.starts_with(raw));
         while !self.ended && unsure(&self.raw) {
@@ -184,7 +199,11 @@ impl Source {
             }
         };
         self.raw.truncate(start + result.as_ref().map_or(0, |&len| len));
-        self.ended = result? == 0;
+        let len = result.map_err(|error| match gzip::damage(&error) {
+            Some(problem) => problem.at(self.line),
+            None => error.into(),
+        })?;
+        self.ended = len == 0;
         Ok(())
     }
 }

@@ -36,13 +36,24 @@ impl Display for Multiline<'_> {
 
 /// The start of `bytes`, escaped and in quotes, for a message.
 pub(crate) fn quoted(bytes: &[u8]) -> String {
-    const SHOWN: usize = 60;
-    if bytes.len() <= SHOWN {
+    const MAX_SHOWN: usize = 60;
+    if bytes.len() <= MAX_SHOWN {
         return format!("\"{}\"", Escaped(bytes));
     }
     let starts_character = |&at: &usize| bytes[at] & 0xc0 != 0x80;
-    let cut = (SHOWN - 3..=SHOWN).rev().find(starts_character).unwrap_or(SHOWN);
+    let cut = (MAX_SHOWN - 3..=MAX_SHOWN).rev().find(starts_character).unwrap_or(MAX_SHOWN);
     format!("\"{}\"...", Escaped(&bytes[..cut]))
+}
+
+/// `text` as one word of a command that the user may paste into a shell. Nothing in it is expanded or run.
+pub(crate) fn shell_word(text: &str) -> String {
+    let is_plain = |c: char| c.is_alphanumeric() || "_-./:".contains(c);
+    if !text.is_empty() && text.chars().all(is_plain) {
+        return text.to_owned();
+    }
+    // A backquote would also end the command in the message that shows it.
+    let escaped = Escaped(text.as_bytes()).to_string().replace('\'', r"\x27").replace('`', r"\x60");
+    format!("$'{escaped}'")
 }
 
 fn escape(bytes: &[u8], f: &mut fmt::Formatter<'_>, spell: fn(char) -> Option<&'static str>) -> fmt::Result {
@@ -115,6 +126,15 @@ mod tests {
     fn terminal_commands_and_binary_bytes_are_spelled_out() {
         assert_eq!(Escaped(b"\x1b[2J\x00\xff\n\\").to_string(), r"\x1b[2J\x00\xff\n\\");
         assert_eq!(Escaped("\u{9b}\u{202e}".as_bytes()).to_string(), r"\xc2\x9b\xe2\x80\xae");
+    }
+
+    #[test]
+    fn a_shell_reads_a_word_back_as_it_was() {
+        for text in ["users", "", "a b", "$(echo x)", "`echo x`", "it's \\ \"x\"\n\x1b1", "表!*"] {
+            let script = format!("printf %s {}", shell_word(text));
+            let output = std::process::Command::new("bash").args(["-c", &script]).output().unwrap();
+            assert_eq!(String::from_utf8(output.stdout).unwrap(), text);
+        }
     }
 
     #[test]

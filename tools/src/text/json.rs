@@ -8,11 +8,13 @@ use serde_json::{Value, json};
 
 /// Sets `name` to the bytes as text, or `name_base64` where they are not UTF-8.
 pub(crate) fn set_bytes(object: &mut Value, name: &str, bytes: Option<&[u8]>) {
-    match bytes.map(|bytes| std::str::from_utf8(bytes).map_err(|_| bytes)).transpose() {
-        Ok(text) => object[name] = json!(text),
-        Err(bytes) => {
-            object[format!("{name}_base64")] = base64::prelude::BASE64_STANDARD.encode(bytes).into()
-        }
+    let Some(bytes) = bytes else {
+        object[name] = Value::Null;
+        return;
+    };
+    match str::from_utf8(bytes) {
+        Ok(text) => object[name] = text.into(),
+        Err(_) => object[format!("{name}_base64")] = base64::prelude::BASE64_STANDARD.encode(bytes).into(),
     }
 }
 

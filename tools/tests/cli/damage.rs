@@ -48,6 +48,11 @@ fn lost_keys_are_named_and_the_rest_still_works() {
         .for_each(|field| shell.overwrite(leaf[field].as_u64().unwrap(), &[0; 4096]));
 
     let advice = shell.says(3, "get s k0001500");
+    for message in [&advice, &shell.says(3, "check s")] {
+        let steps =
+            ["mendb restore", "mendb salvage", "mendb delete-range"].map(|step| message.find(step).unwrap());
+        assert!(steps.is_sorted(), "{message}");
+    }
     assert_eq!(shell.json(3, "check s --json")["lost"][0]["from"], leaf["low"]);
     assert_eq!(shell.json(0, "status s --json")["lost"][0]["to"], leaf["high"]);
     let left = 3000 - leaf["entries"].as_u64().unwrap() as usize;

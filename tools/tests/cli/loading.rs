@@ -109,3 +109,67 @@ fn tables_go_through_the_real_lmdb_tools_and_back() {
         }
     }
 }
+
+#[test]
+fn dump_and_scan_name_the_tables_that_they_leave_out() {
+    let shell = Shell::loaded(3);
+    assert_eq!(shell.says(0, "dump s"), "");
+    shell.ok("put s k v --table users");
+    shell.ok("put s k v --table \x1b[2J");
+    for words in ["dump s", "scan s --limit 1", "dump s --output out.csv"] {
+        let warning = shell.says(0, words);
+        assert!(warning.contains(r#""\x1b[2J", "users""#) && warning.contains("--all-tables"), "{warning}");
+    }
+    assert_eq!(shell.says(0, "dump s --all-tables"), "");
+}
+
+#[test]
+fn all_tables_survive_a_dump_and_a_load() {
+    let shell = Shell::new();
+    let long = "é".repeat(127);
+    let names = ["main", "empty", "table", " a\"b\\\n\0\x1b ", "=1+1", &long];
+    let contents = |store: &str| {
+        let db = mendb::Db::open(shell.path(store)).unwrap();
+        let rows =
+            |name: &str| db.snapshot().range(&db.table(name).unwrap(), ..).collect::<Result<Vec<_>, _>>();
+        db.table_names().unwrap().into_iter().map(|name| (rows(&name).unwrap(), name)).collect::<Vec<_>>()
+    };
+    let db = mendb::Db::open(shell.path("s")).unwrap();
+    for name in names {
+        let table = db.table(name).unwrap();
+        if name != "empty" {
+            db.write(|tx| tx.put(&table, "", name).and_then(|()| tx.put(&table, [0xff], [0xfe]))).unwrap();
+        }
+    }
+    drop(db);
+    assert_eq!(contents("s").len(), names.len());
+    for file in ["all.jsonl", "all.jsonl.gz"] {
+        shell.ok(&format!("dump s --all-tables --output {file}"));
+        assert!(!shell.says(0, &format!("load {file}.mendb {file}")).contains("warning"));
+        assert_eq!(contents(&format!("{file}.mendb")), contents("s"));
+    }
+    let unpacked = Command::new("gzip").arg("-dc").arg(shell.path("all.jsonl.gz")).output().unwrap();
+    assert!(unpacked.status.success() && unpacked.stdout == std::fs::read(shell.path("all.jsonl")).unwrap());
+    assert!(shell.says(2, "load one all.jsonl --table t").contains("several tables"));
+    shell.says(2, "dump s --all-tables --format csv");
+}
+
+#[test]
+fn load_counts_the_keys_that_came_twice_and_not_those_that_were_there() {
+    let shell = Shell::loaded(10);
+    assert_eq!(shell.says(0, "load s rows.jsonl"), "mendb: loaded 10 rows\n");
+    shell.write("twice.jsonl", rows(0..30) + &rows(5..8) + &rows(7..8));
+    assert!(shell.says(0, "load s twice.jsonl --batch 4").contains("3 keys came twice"));
+}
+
+#[test]
+fn a_load_goes_on_when_nobody_reads_its_acknowledgements() {
+    let shell = Shell::new();
+    shell.write("rows.jsonl", rows(0..10));
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    assert!(
+        shell.command("load s rows.jsonl --batch 2 --ack").stdout(writer).output().unwrap().status.success()
+    );
+    assert_eq!(shell.ok("dump s"), rows(0..10));
+}

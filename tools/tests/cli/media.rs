@@ -1,4 +1,8 @@
 use std::fs::{read, remove_file};
+use std::process::Stdio;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 use crate::{Shell, rows};
 
@@ -36,8 +40,7 @@ fn a_killed_backup_leaves_the_old_one_and_nothing_that_passes_for_a_new_one() {
     let shell = Shell::loaded(100_000);
     shell.ok("backup s b");
     let caught = (0..50).any(|_| {
-        let mut child =
-            shell.command("backup s b --force").stdout(std::process::Stdio::null()).spawn().unwrap();
+        let mut child = shell.command("backup s b --force").stdout(Stdio::null()).spawn().unwrap();
         let under_way = || read(shell.path("b.partial")).is_ok_and(|bytes| bytes.len() > 4096);
         while !under_way() && child.try_wait().unwrap().is_none() {}
         drop(child.kill().and(child.wait()));
@@ -112,4 +115,84 @@ fn salvage_names_what_is_missing_and_compact_shrinks_the_file() {
     let report = shell.unchanged(|| shell.json(3, "salvage s new --json"));
     assert!(report["missing"].as_array().unwrap().len() == 1 && report["missing"][0]["to"] == found["high"]);
     assert_eq!(shell.ok("dump new"), rows(found["entries"].as_u64().unwrap() as u32..5000));
+}
+
+#[test]
+fn a_pair_without_its_first_file_gets_advice_that_keeps_its_rows() {
+    let shell = Shell::new();
+    assert!(shell.says(0, "put s k v --second two").contains("created a new store at s, paired with two"));
+    assert_eq!(shell.says(0, "put s k v"), "");
+    remove_file(shell.path("s")).unwrap();
+    shell.write("rows.jsonl", rows(0..1));
+    for words in ["put s k v", "load s rows.jsonl", "get s k", "status s", "format s"] {
+        let message = shell.says(4, &format!("{words} --second two"));
+        assert!(message.contains("mendb replace"), "{message}");
+        assert!(!message.contains("--force") && !message.contains("mendb format"), "{message}");
+        assert!(!shell.path("s").exists());
+    }
+    shell.ok("replace two --with s");
+    assert_eq!(shell.ok("get s k"), "v\n");
+    assert!(shell.says(0, "load new rows.jsonl").contains("created a new store at new"));
+}
+
+#[test]
+fn a_backup_given_as_a_store_is_called_a_backup() {
+    let shell = Shell::new();
+    shell.ok("put real k v");
+    shell.ok("backup real s");
+    shell.unchanged(|| {
+        for words in ["get s k", "put s k v", "status s", "salvage s new"] {
+            let message = shell.says(4, words);
+            assert!(message.contains("a mendb backup") && message.contains("mendb restore s"), "{message}");
+        }
+        assert!(shell.says(4, "format s").contains("a mendb backup"));
+        assert!(shell.says(2, "dump real --output s").contains("not replaced"));
+    });
+}
+
+#[test]
+fn ctrl_c_during_a_backup_leaves_no_partial_file() {
+    let shell = Shell::loaded(100_000);
+    let interrupted = (0..50).any(|_| {
+        let mut child =
+            shell.command("backup s b").stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        while child.try_wait().unwrap().is_none() {
+            if shell.path("b.partial").exists() {
+                kill(Pid::from_raw(child.id() as i32), Signal::SIGINT).unwrap();
+                break;
+            }
+        }
+        let status = child.wait().unwrap();
+        assert!(!shell.path("b.partial").exists());
+        // A signal that comes too late lets the backup finish.
+        assert_eq!(status.code(), Some(if remove_file(shell.path("b")).is_ok() { 0 } else { 130 }));
+        !status.success()
+    });
+    assert!(interrupted);
+    shell.ok("check s");
+}
+
+#[test]
+fn a_durable_commit_succeeds_even_if_the_archive_or_the_output_then_fails() {
+    let shell = Shell::loaded(10);
+    shell.ok("put s k v --archive log");
+    std::fs::remove_dir_all(shell.path("log")).unwrap();
+    shell.write("log", "in the way");
+    let commands = [
+        "put s a 1",
+        "load s rows.jsonl --table t",
+        "delete s k",
+        "delete-range s --prefix k0",
+        "drop-table s t --yes",
+    ];
+    for words in commands {
+        let warning = shell.says(0, words);
+        assert!(warning.contains("done and durable"), "{words}: {warning}");
+    }
+    let full = std::fs::File::options().write(true).open("/dev/full").unwrap();
+    assert!(shell.command("delete-range s --prefix z").stdout(full).output().unwrap().status.success());
+    assert_eq!(
+        shell.ok("dump s --all-tables").lines().last(),
+        Some(r#"{"table":"main","key":"a","value":"1"}"#)
+    );
 }

@@ -8,6 +8,17 @@ pub(super) fn needs_protection(cell: &[u8]) -> bool {
     cell.iter().find(|&&byte| byte != b'\'').is_some_and(|first| b"=+-@\t\r\n".contains(first))
 }
 
+/// Whether `cell` deserves a warning where it is written unprotected. A signed number is harmless.
+pub(super) fn would_run(cell: &[u8]) -> bool {
+    match cell {
+        [b'=' | b'@', ..] => true,
+        [b'+' | b'-', rest @ ..] => {
+            !rest.iter().all(|byte| byte.is_ascii_digit() || b".,eE+- ".contains(byte))
+        }
+        _ => false,
+    }
+}
+
 /// The cell as it was before it was protected.
 pub(super) fn unprotect(cell: &[u8]) -> &[u8] {
     cell.strip_prefix(b"'").filter(|rest| needs_protection(rest)).unwrap_or(cell)

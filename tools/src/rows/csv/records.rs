@@ -8,7 +8,7 @@ use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 use crate::rows::source::Source;
 use crate::rows::{Problem, ReadError};
 
-const MOST_COLUMNS: usize = 1 << 16;
+const MAX_COLUMNS: usize = 1 << 16;
 
 pub(super) struct Records {
     splitter: Reader,
@@ -16,6 +16,7 @@ pub(super) struct Records {
     limit: usize,
     /// The cells of the current record, end to end, and then room for more.
     text: Vec<u8>,
+    /// Where each cell ends in `text`.
     ends: Vec<usize>,
     line: u64,
 }
@@ -60,8 +61,8 @@ impl Records {
                 if self.read_cell(source, quoted)? {
                     break;
                 }
-                if self.len() == MOST_COLUMNS {
-                    return Err(Problem::TooManyColumns(MOST_COLUMNS).at(self.line));
+                if self.len() == MAX_COLUMNS {
+                    return Err(Problem::TooManyColumns(MAX_COLUMNS).at(self.line));
                 }
             }
             let only_spaces = self.len() == 1 && self.cell(0).trim_ascii().is_empty();
@@ -75,7 +76,10 @@ impl Records {
     /// Appends a cell, and returns whether it ends the record.
     fn read_cell(&mut self, source: &mut Source, quoted: bool) -> Result<bool, ReadError> {
         let start = self.ends.last().copied().unwrap_or(0);
-        let (mut end, mut spelled, mut last) = (start, 0, 0);
+        let mut end = start;
+        // The cell as the file has it, with its quotes.
+        let mut raw_len = 0;
+        let mut last = 0;
         let record_end = loop {
             if end > self.limit {
                 return Err(Problem::LineTooLong(self.limit).at(self.line));
@@ -92,7 +96,7 @@ impl Records {
             };
             // The byte that finishes a cell is its separator or line end.
             let body = &input[..read.saturating_sub(usize::from(finished.is_some()))];
-            spelled += body.len();
+            raw_len += body.len();
             last = body.last().copied().unwrap_or(last);
             end += written;
             source.consume(read);
@@ -101,7 +105,7 @@ impl Records {
             }
         };
         let cell = &self.text[start..end];
-        if quoted && (last != b'"' || spelled != cell.len() + 2 + memchr::memchr_iter(b'"', cell).count()) {
+        if quoted && (last != b'"' || raw_len != cell.len() + 2 + memchr::memchr_iter(b'"', cell).count()) {
             return Err(Problem::Quotes.at(self.line));
         }
         self.ends.push(end);

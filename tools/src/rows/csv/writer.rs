@@ -15,8 +15,7 @@ const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 pub(in crate::rows) struct Writer {
     separator: u8,
-    /// Whether the reader will have to find the separator.
-    guessed: bool,
+    reader_guesses_separator: bool,
     options: WriteOptions,
     warned: bool,
 }
@@ -24,7 +23,12 @@ pub(in crate::rows) struct Writer {
 impl Writer {
     pub(in crate::rows) fn new(format: Format, options: &WriteOptions) -> Self {
         let separator = options.delimiter.unwrap_or(if format == Format::Tsv { b'\t' } else { b',' });
-        Self { separator, guessed: format == Format::Csv, options: options.clone(), warned: false }
+        Self {
+            separator,
+            reader_guesses_separator: format == Format::Csv,
+            options: options.clone(),
+            warned: false,
+        }
     }
 
     fn record(&self, out: &mut dyn Write, key: &[u8], value: &[u8]) -> io::Result<()> {
@@ -39,7 +43,9 @@ impl Writer {
     fn cell(&self, out: &mut dyn Write, cell: &[u8], must_quote: bool) -> io::Result<()> {
         let protect = self.options.spreadsheet && formula::needs_protection(cell);
         let special = |byte: &u8| {
-            *byte == self.separator || b"\"\r\n".contains(byte) || (self.guessed && SEPARATORS.contains(byte))
+            *byte == self.separator
+                || b"\"\r\n".contains(byte)
+                || (self.reader_guesses_separator && SEPARATORS.contains(byte))
         };
         if !(must_quote || protect || cell.iter().any(special)) {
             return out.write_all(cell);
@@ -76,7 +82,8 @@ impl crate::rows::Writer for Writer {
         if str::from_utf8(key).is_err() || str::from_utf8(value).is_err() {
             return Err(WriteError::NotText(quoted(key)));
         }
-        if !self.warned && !self.options.spreadsheet && (key.starts_with(b"=") || value.starts_with(b"=")) {
+        if !self.warned && !self.options.spreadsheet && (formula::would_run(key) || formula::would_run(value))
+        {
             self.warned = true;
             tracing::warn!(
                 "a spreadsheet would run a cell of the row {} as a formula; --spreadsheet keeps it text",

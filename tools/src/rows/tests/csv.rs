@@ -91,3 +91,28 @@ fn a_dump_for_spreadsheets_keeps_formulas_text() {
     assert_eq!(text("--spreadsheet"), "\u{feff}key,value\n\"'=1+1\",\"'@x\"\n\"''=y\",'plain\n");
     assert_eq!(text(""), "key,value\n=1+1,@x\n'=y,'plain\n");
 }
+
+#[test]
+fn a_whole_row_becomes_an_object_of_strings_in_the_headers_order() {
+    let object = r#"{"name":"A \"B\"\nC","Id":"007","sum":"1,50","note":""}"#;
+    for file in [
+        "name,Id,sum,note\n\"A \"\"B\"\"\nC\",007,\"1,50\",\n",
+        "name;Id;sum;note;\r\n\"A \"\"B\"\"\nC\";007;1,50;;",
+    ] {
+        assert_eq!(csv("--key-column id --whole-row", file), Ok(rows(&[("007", object)])));
+    }
+    assert_eq!(
+        csv("--key-column 2 --whole-row --no-header", "a,b\n"),
+        Ok(rows(&[("b", r#"{"1":"a","2":"b"}"#)]))
+    );
+    assert_eq!(csv("--key-column id --whole-row", ",id\n0,b\n"), Ok(rows(&[("b", r#"{"1":"0","id":"b"}"#)])));
+}
+
+#[test]
+fn a_whole_row_that_would_lose_or_guess_something_is_refused() {
+    assert_refused(csv("--key-column id --whole-row", "id,a,a\n1,2,3\n"), 1, "several columns");
+    assert_refused(csv("--whole-row", "id,a\n1,2\n"), 1, "--key-column");
+    assert_refused(csv("--key-column 1 --whole-row", "id,a\n1,2\n"), 1, "--header");
+    let control_characters = format!("id,a\n1,{}\n", "\x01".repeat(LIMITS.value / 5));
+    assert_refused(csv("--key-column id --whole-row", &control_characters), 2, "the value is longer");
+}

@@ -22,6 +22,7 @@ impl Read for Silence {
 fn a_row_is_handed_over_without_waiting_for_the_next() {
     let cases = [
         (Format::Jsonl, "", "{\"key\":\"a\",\"value\":\"1\"}"),
+        (Format::Jsonl, "", "[{\"key\":\"a\",\"value\":\"1\"}"),
         (Format::Csv, "", "key,value\na,\"1\""),
         (Format::Csv, "--no-header", "a;1"),
         (Format::Tsv, "--no-header", "a\t1"),
@@ -49,6 +50,8 @@ fn marks_encodings_and_line_ends_do_not_change_the_rows() {
         let variants = [
             utf16(&marked, u16::to_le_bytes),
             utf16(&marked, u16::to_be_bytes),
+            gzip(&utf16(&marked, u16::to_le_bytes)),
+            [gzip(&clean.as_bytes()[..9]), gzip(&clean.as_bytes()[9..])].concat(),
             marked.into_bytes(),
             clean.replace('\n', "\r\n").into_bytes(),
             clean.replace('\n', "\r").into_bytes(),
@@ -123,7 +126,40 @@ fn malformed_utf16_is_refused_at_its_line() {
 #[test]
 fn archives_are_named_for_what_they_are() {
     assert_refused(read(Format::Csv, "", b"PK\x03\x04rest"), 1, "save the sheet as CSV");
-    assert_refused(read(Format::Jsonl, "", b"\x1f\x8b\x08"), 1, "zcat");
+    assert_refused(read(Format::Jsonl, "", gzip(&gzip(b"{}"))), 1, "zcat");
+    assert_refused(read(Format::Jsonl, "", b"mendbBAK\x01"), 1, "mendb restore");
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut packed = Vec::new();
+    flate2::read::GzEncoder::new(bytes, flate2::Compression::fast()).read_to_end(&mut packed).unwrap();
+    packed
+}
+
+#[test]
+fn gzip_that_is_cut_short_or_damaged_is_refused() {
+    let packed = gzip(b"key,value\na,1\nb,22");
+    let mut damaged = packed.clone();
+    damaged[packed.len() - 6] ^= 1;
+    for input in (2..packed.len()).map(|len| &packed[..len]).chain([&damaged[..]]) {
+        let message = drain(reader(Format::Csv, "", Cursor::new(input.to_vec()))).unwrap_err();
+        assert!(message.starts_with("line ") && message.contains("gzip data is damaged"), "{message}");
+    }
+}
+
+#[test]
+fn gzip_is_unpacked_no_further_than_a_rows_limit() {
+    let starts = [
+        (Format::Jsonl, "", "{\"key\":\"a\",\"value\":\"", LIMITS.line()),
+        (Format::Jsonl, "--whole-row", "[{\"key\":\"a\",\"value\":\"", LIMITS.value),
+        (Format::Csv, "--whole-row", "key,value\na,", LIMITS.value),
+    ];
+    for (format, options, start, limit) in starts {
+        let mut input = gzip(start.as_bytes());
+        input.extend(gzip(&vec![b'6'; limit + (128 << 10)]));
+        let message = drain(reader(format, options, Cursor::new(input).chain(Silence))).unwrap_err();
+        assert!(message.contains(&format!("limit of {limit}")), "{message}");
+    }
 }
 
 #[test]
@@ -131,6 +167,7 @@ fn the_format_follows_the_ending_unless_it_is_named() {
     let of = |name| Format::choose(None, Some(Path::new(name)));
     assert_eq!(["a.ndjson", "a.CSV", "a.tsv", "a.mdb"].map(of), FORMATS);
     assert_eq!(Format::choose(Some(Format::Tsv), Some(Path::new("a.csv"))), Format::Tsv);
+    assert_eq!(["a.gz", "a.csv.gz", "a.tsv.GZ", "a.mdb.gz"].map(of), FORMATS);
     assert_eq!(Format::choose(None, None), Format::Jsonl);
 }
 
