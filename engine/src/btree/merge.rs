@@ -14,12 +14,19 @@ pub(super) enum Toward {
     Either,
 }
 
+/// A node on the way to a key, as a descent saw it.
+struct PathNode {
+    page: PageId,
+    is_sparse: bool,
+    has_one_child: bool,
+}
+
 impl Trees {
     /// Removes what no one needs from the leaf `page`, and merges it if little is left.
     pub(crate) fn tidy(&self, page: PageId, horizon: Horizon) -> Result<()> {
         let Some((tree, key)) = self.way_to(page)? else { return Ok(()) };
         let mut leaf = self.leaf(tree, Seek::At(&key), Mode::Exclusive)?;
-        if leaf.node().has_waste(horizon.seen, horizon.settled) {
+        if leaf.node().needs_purge(horizon.seen, horizon.settled) {
             let purge = Change::Purge { horizon: horizon.seen, settled: horizon.settled };
             self.pool.system([(&mut leaf, Step::Change(purge))])?;
         }
@@ -42,19 +49,22 @@ impl Trees {
             self.adopt_along(tree, key);
             let mut path = Vec::new();
             drop(self.descend(tree, Seek::At(key), Mode::Shared, Ahead::Right(0), |node| {
-                path.truncate(if node.id() == tree.0 { 0 } else { path.len() });
-                path.push((node.id(), node.is_sparse(), !node.is_leaf() && node.len() == 1));
+                if node.id() == tree.0 {
+                    // The descent has started afresh.
+                    path.clear();
+                }
+                let has_one_child = !node.is_leaf() && node.len() == 1;
+                path.push(PathNode { page: node.id(), is_sparse: node.is_sparse(), has_one_child });
             })?);
-            for pair in path.windows(2).rev() {
-                let [(parent, _, only_child), (_, sparse, _)] = *pair else { continue };
-                let merged = match only_child {
-                    true => {
-                        parent == tree.0
-                            && self
-                                .branch(tree, parent, key)
-                                .map_or(Ok(false), |(root, _)| self.collapse(root))?
-                    }
-                    false => sparse && self.merge_beneath(tree, parent, key, horizon, toward)?,
+            for [parent, child] in path.array_windows().rev() {
+                let merged = if !parent.has_one_child {
+                    child.is_sparse && self.merge_beneath(tree, parent.page, key, horizon, toward)?
+                } else if parent.page == tree.0
+                    && let Some((root, _)) = self.branch(tree, parent.page, key)
+                {
+                    self.collapse(root)?
+                } else {
+                    false
                 };
                 if merged {
                     continue 'merged;
@@ -64,6 +74,7 @@ impl Trees {
         }
     }
 
+    /// Merges the child of `parent` for `key` with a neighbour. False if neither is worth it.
     fn merge_beneath(
         &self,
         tree: TreeId,
@@ -72,16 +83,18 @@ impl Trees {
         horizon: Horizon,
         toward: Toward,
     ) -> Result<bool> {
-        for side in if toward == Toward::Left { &[1][..] } else { &[1, 0] } {
-            // The parent, and the pair's first slot.
+        // How far to the left of the child each pair starts.
+        let offsets: &[usize] = if toward == Toward::Left { &[1] } else { &[1, 0] };
+        for offset in offsets {
+            // The parent, and the pair's first slot. Asked twice, since no latch is held while pages load.
             let pair = || {
                 let (guard, slot) = self.branch(tree, parent, key)?;
-                let left = slot.checked_sub(*side).filter(|left| left + 1 < guard.node().len())?;
+                let left = slot.checked_sub(*offset).filter(|left| left + 1 < guard.node().len())?;
                 Some((guard, left))
             };
             let Some((guard, left)) = pair() else { continue };
-            let (pages, left_key) =
-                ([left, left + 1].map(|slot| guard.node().child(slot)), guard.node().key(left));
+            let pages = [left, left + 1].map(|slot| guard.node().child(slot));
+            let left_key = guard.node().key(left);
             drop(guard);
             for page in pages {
                 self.pool.load(&[page])?;
@@ -116,16 +129,19 @@ impl Trees {
         if a.foster().is_some() || b.foster() == Some(a.id()) || !readable(a) || !readable(b) {
             return Ok(false);
         }
+        assert_eq!(a.high(), Some(b.low()), "neighbours that agree with their parent share a fence");
         let shape =
             Shape { fences: Fences { low: a.low(), ..b.fences() }, void: TxnId::NONE, ..Shape::of(a) };
         let mut merged = NodeBuilder::new(self.pool.page_size, shape);
         let fits = merged.copy(a, 0..a.len()) && merged.copy(b, 0..b.len());
-        if !fits
-            || !merged.is_sound()
-            || !(a.is_spent() || b.is_spent() || merged.node().free() * 8 > self.pool.page_size)
-        {
+        if !fits || !merged.is_sound() {
             return Ok(false);
         }
+        // A node that is nearly full would soon split again.
+        if !a.is_empty() && !b.is_empty() && merged.node().free() * 8 <= self.pool.page_size {
+            return Ok(false);
+        }
+        assert_eq!(merged.node().len(), a.len() + b.len(), "a merge keeps every cell");
         let cut = Change::Cut { from: slot as u16 + 1, to: slot as u16 + 2 };
         let image = Change::Image(merged.node().image());
         self.pool.system([

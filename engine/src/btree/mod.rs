@@ -5,7 +5,7 @@
 //!   every descent checks this.
 //! - A root never moves and has no foster child. A child's level is below its parent's; leaves need not all
 //!   be equally deep.
-//! - Latches are taken from parent to child and from left to right.
+//! - Latches are taken from parent to child and from left to right. `txn/mod.rs` has the order of all locks.
 //! - Each change of structure is one system transaction, after which the tree is whole.
 
 mod descend;
@@ -14,6 +14,7 @@ mod merge;
 mod purge;
 mod relocate;
 mod split;
+mod split_point;
 
 use std::sync::Arc;
 
@@ -39,6 +40,7 @@ pub(crate) struct Trees {
     /// Shared by splits and adoptions, so that a check can hold all trees still. Merges, moves and purges are the
     /// work of maintenance, which a check shuts out as well.
     reshaping: RwLock<()>,
+    /// Held while a lost page is replaced, so that two threads do not both format it.
     replacing: Mutex<()>,
 }
 
@@ -47,6 +49,7 @@ impl Trees {
         Trees { pool, space, reshaping: RwLock::new(()), replacing: Mutex::new(()) }
     }
 
+    /// Stops splits and adoptions until the guard is dropped.
     pub(crate) fn freeze(&self) -> RwLockWriteGuard<'_, ()> {
         self.reshaping.write()
     }

@@ -32,9 +32,10 @@ impl Trees {
         while *budget > 0 {
             let mut leaf = self.leaf_or_blank(tree, &key, Ahead::Right(self.pool.batch() / 4))?;
             let node = leaf.node();
-            let (start, end) = (node.lower_bound(&key), to.map_or(node.len(), |to| node.lower_bound(to)));
-            let (next, void) =
-                (node.high().filter(|high| to.is_none_or(|to| *high < to)).map(Vec::from), node.void());
+            let start = node.lower_bound(&key);
+            let end = to.map_or(node.len(), |to| node.lower_bound(to));
+            let next = node.high().filter(|high| to.is_none_or(|to| *high < to)).map(Vec::from);
+            let void = node.void();
             if start < end {
                 *budget -= 1;
                 self.pool.system([(

@@ -3,12 +3,16 @@
 use parking_lot::RwLockReadGuard;
 
 use super::descend::Pointer;
+use super::split_point::{SplitPoint, split_points};
 use super::{Ahead, Horizon, Seek, Trees};
 use crate::Result;
 use crate::ids::{PageId, TreeId};
 use crate::page::{Change, Fences, Node, NodeBuilder, Shape};
 use crate::pool::{Guard, Mode, Step, Vacant};
 use crate::space::{Need, Reservation};
+
+/// A writer that finds more foster children than this on its way leaves the rest to the next.
+const MAX_ADOPTIONS: usize = 64;
 
 /// A page that is ready to be formatted.
 pub(crate) struct NewPage<'a> {
@@ -40,8 +44,9 @@ impl Trees {
         horizon: Horizon,
         need: Need,
     ) -> Result<()> {
-        let (tree, Horizon { seen, settled }) = (leaf.node().tree(), horizon);
-        if leaf.node().has_waste(seen, settled) {
+        let tree = leaf.node().tree();
+        let Horizon { seen, settled } = horizon;
+        if leaf.node().needs_purge(seen, settled) {
             return self.pool.system([(&mut leaf, Step::Change(Change::Purge { horizon: seen, settled }))]);
         }
         self.split(leaf, key, need)?;
@@ -59,40 +64,34 @@ impl Trees {
         if node.id() == node.tree().0 {
             // A root never moves: its contents go down a level, and split there.
             let mut child = NodeBuilder::new(self.pool.page_size, Shape { page, ..Shape::of(node) });
-            let level = node
-                .level()
-                .checked_add(1)
-                .filter(|_| child.copy(node, 0..node.len()))
-                .ok_or_else(|| Trees::lost_keys(node))?;
+            if !child.copy(node, 0..node.len()) || node.level() == u8::MAX {
+                return Err(Trees::lost_keys(node));
+            }
+            let level = node.level() + 1;
             let mut root = NodeBuilder::new(self.pool.page_size, Shape::root(node.tree(), level));
             root.only_child(page);
-            let (format, image) = (Change::Format(child.node().image()), Change::Image(root.node().image()));
+            let format = Change::Format(child.node().image());
+            let image = Change::Image(root.node().image());
             return self
                 .pool
                 .system([(&mut new.frame, Step::Change(format)), (&mut guard, Step::Change(image))]);
         }
-        let (separator, right) = candidates(node, key)
-            .find_map(|at| self.try_split(node, at, key, page))
+        let (separator, right) = split_points(node, key)
+            .find_map(|point| self.try_split(node, point, page))
             .ok_or_else(|| Trees::lost_keys(node))?;
-        let (format, split) =
-            (Change::Format(right.node().image()), Change::Split { key: &separator, foster: page });
+        assert!(
+            node.low() < &separator[..] && node.covers(&separator),
+            "a separator lies between the fences"
+        );
+        let format = Change::Format(right.node().image());
+        let split = Change::Split { key: &separator, foster: page };
         self.pool.system([(&mut new.frame, Step::Change(format)), (&mut guard, Step::Change(split))])
     }
 
-    /// The separator and the foster child, if both halves of a split before slot `at` fit.
-    fn try_split(
-        &self,
-        node: Node<'_>,
-        at: usize,
-        key: &[u8],
-        page: PageId,
-    ) -> Option<(Vec<u8>, NodeBuilder)> {
-        let mut separator = if at < node.len() { node.key(at) } else { key.to_vec() };
-        if node.is_leaf() {
-            // Suffix truncation: the shortest key above all that stays.
-            let shared = node.key(at - 1).iter().zip(&separator).take_while(|(a, b)| a == b).count();
-            separator.truncate(shared + 1);
-        }
+    /// The separator and the foster child, if both halves fit.
+    fn try_split(&self, node: Node<'_>, point: SplitPoint, page: PageId) -> Option<(Vec<u8>, NodeBuilder)> {
+        let SplitPoint { at, separator } = point;
+        debug_assert_eq!(node.lower_bound(&separator), at, "redo must divide the rows where the split did");
         let left =
             Fences { low: node.low(), high: Some(&separator), foster: Some((page, node.chain_high())) };
         let gain = left.prefix_len() - node.prefix().len();
@@ -101,19 +100,30 @@ impl Trees {
         }
         let fences = Fences { low: &separator, ..node.fences() };
         let mut right = NodeBuilder::new(self.pool.page_size, Shape { page, fences, ..Shape::of(node) });
-        right.copy(node, at..node.len()).then_some((separator, right))
+        if right.copy(node, at..node.len()) { Some((separator, right)) } else { None }
     }
 
     /// Has the foster children on the way to `key` adopted. The tree is whole without that, so whatever is in
     /// the way leaves the work to a later writer.
     pub(crate) fn adopt_along(&self, tree: TreeId, key: &[u8]) {
-        for _ in 0..64 {
-            let (mut above, mut adopter) = (PageId::NONE, None);
+        for _ in 0..MAX_ADOPTIONS {
+            let mut above = PageId::NONE;
+            let mut adopter = None;
             let descent = self.descend(tree, Seek::At(key), Mode::Shared, Ahead::Right(0), |node| {
-                adopter = adopter.filter(|_| node.id() != tree.0).or(node.foster().map(|_| above));
+                if node.id() == tree.0 {
+                    // The descent has started afresh.
+                    adopter = None;
+                }
+                if adopter.is_none() && node.foster().is_some() {
+                    adopter = Some(above);
+                }
                 above = node.id();
             });
-            let Some(adopter) = descent.ok().and(adopter) else { return };
+            // Lets go of the leaf, since the adopter's latch comes before it.
+            if descent.map(drop).is_err() {
+                return;
+            }
+            let Some(adopter) = adopter else { return };
             if !matches!(self.adopt(tree, adopter, key), Ok(true)) {
                 return;
             }
@@ -157,27 +167,4 @@ impl Trees {
             .system([(&mut parent, Step::Change(link)), (&mut child, Step::Change(Change::Adopted))])
             .map(|()| true)
     }
-}
-
-/// Where to split, best first: behind a run of ascending keys, which leaves full nodes, or in the middle.
-fn candidates(node: Node<'_>, key: &[u8]) -> impl Iterator<Item = usize> {
-    let (len, place) = (node.len(), node.search(key));
-    // Only a leaf can start a foster child with no key in it.
-    let last = if node.is_leaf() && place == Err(len) { len } else { len.saturating_sub(1) };
-    let best = match place {
-        Err(slot) if node.continues_run(slot) && slot > len / 2 => slot.min(last),
-        _ => {
-            let half = (0..len).map(|slot| node.size_of(slot)).sum::<usize>() / 2;
-            let mut sum = 0;
-            (0..len)
-                .take_while(|slot| {
-                    sum += node.size_of(*slot);
-                    sum <= half
-                })
-                .count()
-        }
-    };
-    (0..=len)
-        .flat_map(move |away| [best.wrapping_sub(away), best + away + 1])
-        .filter(move |at| (1..=last).contains(at))
 }

@@ -9,58 +9,10 @@ use super::format::{
     Trailer, Version,
 };
 use super::node::Node;
+use super::shape::Shape;
+use super::verify::verify;
 use crate::MAX_KEY_LEN;
-use crate::ids::{PageId, TreeId, TxnId};
-
-/// A node's key range. `None` is above every key.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Fences<'a> {
-    pub low: &'a [u8],
-    pub high: Option<&'a [u8]>,
-    /// The foster child, and the high fence of the whole chain.
-    pub foster: Option<(PageId, Option<&'a [u8]>)>,
-}
-
-/// All about a node but its cells.
-#[derive(Clone, Copy)]
-pub(crate) struct Shape<'a> {
-    pub page: PageId,
-    pub tree: TreeId,
-    pub level: u8,
-    pub void: TxnId,
-    pub fences: Fences<'a>,
-}
-
-impl<'a> Shape<'a> {
-    pub(crate) fn of(node: Node<'a>) -> Shape<'a> {
-        Shape {
-            page: node.id(),
-            tree: node.tree(),
-            level: node.level(),
-            void: node.void(),
-            fences: node.fences(),
-        }
-    }
-
-    pub(crate) fn root(tree: TreeId, level: u8) -> Shape<'a> {
-        Shape { page: tree.0, tree, level, void: TxnId::NONE, fences: Fences::default() }
-    }
-}
-
-impl Fences<'_> {
-    pub(crate) fn prefix_len(&self) -> usize {
-        self.high.map_or(0, |high| self.low.iter().zip(high).take_while(|(a, b)| a == b).count())
-    }
-
-    fn keys(&self) -> [&[u8]; 3] {
-        [self.low, self.high.unwrap_or_default(), self.foster.and_then(|(_, high)| high).unwrap_or_default()]
-    }
-
-    /// The bytes that are left for slots and cells beside these fences.
-    pub(crate) fn capacity(&self, page_size: usize) -> usize {
-        page_size - HEADER - TRAILER - self.keys().iter().map(|key| key.len()).sum::<usize>()
-    }
-}
+use crate::ids::PageId;
 
 pub(super) struct Editor<'a>(pub &'a mut [u8]);
 
@@ -100,7 +52,8 @@ impl Editor<'_> {
         if usize::from(self.node().header.heap.get()) < self.node().slots_end() + SLOT + size {
             self.compact();
         }
-        let (at, end) = (self.slot_offset(slot), self.node().slots_end());
+        let at = self.slot_offset(slot);
+        let end = self.node().slots_end();
         let offset = usize::from(self.node().header.heap.get()) - size;
         self.0.copy_within(at..end, at + SLOT);
         self.put(at, Slot::new(suffix, offset, kind).as_bytes());
@@ -152,8 +105,9 @@ impl Editor<'_> {
         let gone = &node.slots()[slots.clone()];
         let dead: usize = gone.iter().map(|slot| node.cell_range(slot).len()).sum();
         let ghosts = gone.iter().filter(|slot| slot.kind() == Some(CellKind::Ghost)).count();
-        let (from, to) = (self.slot_offset(slots.end)..node.slots_end(), self.slot_offset(slots.start));
-        self.0.copy_within(from, to);
+        let later_slots = self.slot_offset(slots.end)..node.slots_end();
+        let to = self.slot_offset(slots.start);
+        self.0.copy_within(later_slots, to);
         let header = self.header();
         header.count -= slots.len() as u16;
         header.ghosts -= ghosts as u16;
@@ -165,17 +119,26 @@ impl Editor<'_> {
         let mut fresh = NodeBuilder::new(self.0.len(), Shape::of(node));
         let fitted = fresh.copy(node, 0..node.len());
         assert!(fitted, "a node's cells fit in a node of the same shape");
-        self.become_(&fresh);
+        self.replace_with(&fresh);
     }
 
     /// Takes over the contents of `fresh`, and keeps this page's history.
-    pub(super) fn become_(&mut self, fresh: &NodeBuilder) {
-        let (lsn, next_insert) = (self.header().lsn, self.header().next_insert);
+    pub(super) fn replace_with(&mut self, fresh: &NodeBuilder) {
+        let Header { lsn, next_insert, .. } = *self.header();
         let body = self.0.len() - TRAILER;
         self.0[..body].copy_from_slice(&fresh.bytes[..body]);
         let header = self.header();
-        (header.lsn, header.next_insert) = (lsn, next_insert);
+        header.lsn = lsn;
+        header.next_insert = next_insert;
     }
+}
+
+/// What becomes of the room in a leaf's cell that its value does not use.
+#[derive(Clone, Copy)]
+pub(super) enum SpareRoom {
+    /// The row's writer may yet be undone, and need it for the older value.
+    Keep,
+    Trim,
 }
 
 /// Builds a node from cells given in key order.
@@ -204,7 +167,10 @@ impl NodeBuilder {
             header.foster.set(foster.0);
             header.flags |= if chain_high.is_none() { CHAIN_OPEN } else { 0 };
         }
-        [low, high, chain].into_iter().fold(HEADER, |at, key| editor.put(at, key));
+        let mut at = HEADER;
+        for key in [low, high, chain] {
+            at = editor.put(at, key);
+        }
         NodeBuilder { bytes }
     }
 
@@ -215,13 +181,13 @@ impl NodeBuilder {
     /// Appends cells of `from`, whose keys must lie between our fences. False if they do not fit.
     #[must_use]
     pub(crate) fn copy(&mut self, from: Node<'_>, slots: Range<usize>) -> bool {
-        slots.into_iter().all(|slot| self.copy_one(from, slot, false))
+        slots.into_iter().all(|slot| self.copy_one(from, slot, SpareRoom::Keep))
     }
 
-    /// With `trim`, a leaf's cell gives up the room that its value does not use.
     #[must_use]
-    pub(super) fn copy_one(&mut self, from: Node<'_>, slot: usize, trim: bool) -> bool {
-        let (ours, theirs) = (self.node().prefix().len(), from.prefix());
+    pub(super) fn copy_one(&mut self, from: Node<'_>, slot: usize, spare: SpareRoom) -> bool {
+        let ours = self.node().prefix().len();
+        let theirs = from.prefix();
         let longer;
         let suffix = match theirs.get(ours..) {
             Some(lost_prefix) if !lost_prefix.is_empty() => {
@@ -230,32 +196,37 @@ impl NodeBuilder {
             }
             _ => &from.suffix(slot)[ours - theirs.len()..],
         };
-        let (at, free) = (self.node().len(), self.node().free());
+        let at = self.node().len();
+        let free = self.node().free();
         let mut editor = Editor(&mut self.bytes);
         if from.is_leaf() {
             let version = from.version(slot);
-            let room = if trim {
-                version.value.len()
-            } else {
-                from.leaf_cell(&from.slots()[slot]).room.get().into()
+            let room = match spare {
+                SpareRoom::Trim => version.value.len(),
+                SpareRoom::Keep => from.leaf_cell(&from.slots()[slot]).room.get().into(),
             };
-            let fits = SLOT + LEAF_CELL + suffix.len() + room <= free;
-            fits.then(|| editor.insert_row(at, suffix, &version, room)).is_some()
+            if SLOT + LEAF_CELL + suffix.len() + room > free {
+                return false;
+            }
+            editor.insert_row(at, suffix, &version, room);
         } else {
-            let fits = SLOT + BRANCH_CELL + suffix.len() <= free;
-            fits.then(|| editor.insert_child(at, suffix, from.child(slot))).is_some()
+            if SLOT + BRANCH_CELL + suffix.len() > free {
+                return false;
+            }
+            editor.insert_child(at, suffix, from.child(slot));
         }
+        true
     }
 
     /// False only for a node made from others whose pointers form a cycle.
     pub(crate) fn is_sound(&self) -> bool {
-        super::verify(&self.bytes, self.node().id())
+        verify(&self.bytes, self.node().id())
     }
 
     /// Replaces the contents of `page` behind the log's back.
     #[cfg(feature = "testing")]
     pub(crate) fn overwrite(&self, page: &mut [u8]) {
-        Editor(page).become_(self);
+        Editor(page).replace_with(self);
     }
 
     /// Makes `child` the only child of an empty root.

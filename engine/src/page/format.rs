@@ -42,7 +42,7 @@ pub(super) struct Header {
     pub high_len: U16,
     pub chain_len: U16,
     pub ghosts: U16,
-    /// The slot after the last insertion, which tells a run of ascending keys.
+    /// The slot after the last insertion, which tells a run of ascending or descending keys.
     pub next_insert: U16,
 }
 
@@ -112,16 +112,18 @@ impl Slot {
 impl LeafCell {
     pub(super) fn new(version: &Version<'_>, room: usize) -> LeafCell {
         let Stamp { lsn, txn } = version.stamp;
-        let (mut lsn_bytes, mut txn_delta) = ([0; 7], [0; 5]);
+        let mut lsn_bytes = [0; 7];
+        let mut txn_delta = [0; 5];
         lsn_bytes.copy_from_slice(&lsn.0.to_le_bytes()[..7]);
         txn_delta.copy_from_slice(&lsn.since(txn.first_lsn()).to_le_bytes()[..5]);
-        let (value_len, room) = ((version.value.len() as u16).into(), (room as u16).into());
-        LeafCell { value_len, room, lsn: lsn_bytes, txn_delta }
+        let value_len = (version.value.len() as u16).into();
+        LeafCell { value_len, room: (room as u16).into(), lsn: lsn_bytes, txn_delta }
     }
 
     #[inline]
     pub(super) fn stamp(&self) -> Stamp {
-        let (mut lsn, mut delta) = ([0; 8], [0; 8]);
+        let mut lsn = [0; 8];
+        let mut delta = [0; 8];
         lsn[..7].copy_from_slice(&self.lsn);
         delta[..5].copy_from_slice(&self.txn_delta);
         let lsn = u64::from_le_bytes(lsn);

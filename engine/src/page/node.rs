@@ -1,4 +1,4 @@
-//! Reading a node. The bytes must have passed [`verify`](super::verify) or have been made by redo.
+//! Reading a node. The bytes must have passed the tests in `verify.rs`, or have been made by redo.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -6,18 +6,30 @@ use std::ops::Range;
 use zerocopy::FromBytes;
 use zerocopy::little_endian::U64;
 
-use super::edit::Fences;
 use super::format::{
     BRANCH_CELL, CHAIN_OPEN, CellKind, HEADER, HIGH_OPEN, Header, LEAF_CELL, LeafCell, SLOT, Slot, TRAIL_LEN,
     TRAILER, Trailer, Version, head,
 };
 use super::record::{Image, Trail};
+use super::shape::{Fences, Shape};
 use crate::ids::{Lsn, PageId, TreeId, TxnId};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Node<'a> {
     pub(super) bytes: &'a [u8],
     pub(super) header: &'a Header,
+}
+
+impl<'a> Shape<'a> {
+    pub(crate) fn of(node: Node<'a>) -> Shape<'a> {
+        Shape {
+            page: node.id(),
+            tree: node.tree(),
+            level: node.level(),
+            void: node.void(),
+            fences: node.fences(),
+        }
+    }
 }
 
 impl<'a> Node<'a> {
@@ -58,6 +70,8 @@ impl<'a> Node<'a> {
         self.header.ghosts.get().into()
     }
 
+    /// In a leaf that stands for a lost page, the transaction that a reader must see: [`TxnId::NEVER`] until a delete
+    /// has accepted the loss. [`TxnId::NONE`] in every other node.
     pub(crate) fn void(self) -> TxnId {
         TxnId(self.header.void.get())
     }
@@ -66,9 +80,9 @@ impl<'a> Node<'a> {
         Some(PageId(self.header.foster.get())).filter(|page| *page != PageId::NONE)
     }
 
-    /// Whether an insertion at `slot` continues a run of ascending keys.
-    pub(crate) fn continues_run(self, slot: usize) -> bool {
-        slot > 0 && slot == usize::from(self.header.next_insert.get())
+    /// The slot that the last insertion took, which tells a run of ascending or descending keys.
+    pub(crate) fn last_insertion(self) -> Option<usize> {
+        usize::from(self.header.next_insert.get()).checked_sub(1)
     }
 
     #[inline]
@@ -80,8 +94,10 @@ impl<'a> Node<'a> {
     #[inline]
     pub(crate) fn high(self) -> Option<&'a [u8]> {
         let start = HEADER + usize::from(self.header.low_len.get());
-        (self.header.flags & HIGH_OPEN == 0)
-            .then(|| &self.bytes[start..][..self.header.high_len.get().into()])
+        if self.header.flags & HIGH_OPEN != 0 {
+            return None;
+        }
+        Some(&self.bytes[start..][..self.header.high_len.get().into()])
     }
 
     /// The high fence that the parent knows.
@@ -90,9 +106,11 @@ impl<'a> Node<'a> {
         if self.foster().is_none() {
             return self.high();
         }
+        if self.header.flags & CHAIN_OPEN != 0 {
+            return None;
+        }
         let end = self.slots_start();
-        (self.header.flags & CHAIN_OPEN == 0)
-            .then(|| &self.bytes[end - usize::from(self.header.chain_len.get())..end])
+        Some(&self.bytes[end - usize::from(self.header.chain_len.get())..end])
     }
 
     pub(crate) fn fences(self) -> Fences<'a> {
@@ -240,13 +258,13 @@ impl<'a> Node<'a> {
     }
 
     /// A leaf without a row, or a branch without a choice.
-    pub(crate) fn is_spent(self) -> bool {
+    pub(crate) fn is_empty(self) -> bool {
         self.len() == usize::from(!self.is_leaf())
     }
 
     /// Whether it is worth trying to merge.
     pub(crate) fn is_sparse(self) -> bool {
-        self.is_spent() || self.free() * 5 > self.bytes.len() * 3
+        self.is_empty() || self.free() * 5 > self.bytes.len() * 3
     }
 
     /// Whether a leaf can take `value_len` bytes for `key`, whose search gave `place`.
@@ -270,7 +288,7 @@ impl<'a> Node<'a> {
     }
 
     /// Whether [`Change::Purge`](super::Change::Purge) would win any space in this leaf.
-    pub(crate) fn has_waste(self, horizon: Lsn, settled: Lsn) -> bool {
+    pub(crate) fn needs_purge(self, horizon: Lsn, settled: Lsn) -> bool {
         self.slots().iter().any(|slot| {
             let cell = self.leaf_cell(slot);
             let first = cell.stamp().txn.first_lsn();

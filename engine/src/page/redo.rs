@@ -1,8 +1,12 @@
 //! Applying one record to one page.
 
-use super::edit::{Editor, Fences, NodeBuilder, Shape};
+use std::ops::Range;
+
+use super::edit::{Editor, NodeBuilder, SpareRoom};
 use super::format::{CellKind, HEADER, Stamp, TRAIL_LEN, TRAILER, Version};
+use super::node::Node;
 use super::record::{Change, Image, PageRecord, Trail};
+use super::shape::{Fences, Shape};
 use super::verify::verify;
 use crate::MAX_KEY_LEN;
 use crate::ids::{Lsn, PageId, Span, TxnId};
@@ -53,26 +57,16 @@ fn apply(page: &mut Editor<'_>, stamp: Stamp, change: Change<'_>) -> bool {
             set(page, slot.into(), key, &Version { stamp, kind, value })
         }
         Change::Set { slot, key, version } => set(page, slot.into(), key, &version),
-        Change::Cut { from, to } => {
-            let (node, slots) = (page.node(), usize::from(from)..usize::from(to));
-            // A branch keeps its first slot, which holds its low fence.
-            let valid = from <= to && slots.end <= node.len() && (node.is_leaf() || from > 0 || to == 0);
-            valid.then(|| page.remove(slots)).is_some()
-        }
+        Change::Cut { from, to } => cut(page, from.into()..to.into()),
         Change::Purge { horizon, settled } => page.node().is_leaf() && purge(page, horizon, settled),
         Change::Split { key, foster } => split(page, key, foster),
         Change::Adopted => {
             let node = page.node();
-            let fences = Fences { foster: None, ..node.fences() };
-            let mut fresh = NodeBuilder::new(page.0.len(), Shape { fences, ..Shape::of(node) });
-            fresh.copy(node, 0..node.len()).then(|| page.become_(&fresh)).is_some()
+            let fresh = rebuilt(node, Fences { foster: None, ..node.fences() }, node.len());
+            replace(page, fresh)
         }
         Change::Link { key, child } => link(page, key, child),
-        Change::Repoint { slot, child } => {
-            let (node, slot) = (page.node(), usize::from(slot));
-            let valid = !node.is_leaf() && slot < node.len() && child != node.id();
-            valid.then(|| page.set_child(slot, child)).is_some()
-        }
+        Change::Repoint { slot, child } => repoint(page, slot.into(), child),
         Change::Void { txn, .. } => {
             page.header().void.set(txn.0);
             true
@@ -100,6 +94,26 @@ fn set(page: &mut Editor<'_>, slot: usize, key: &[u8], version: &Version<'_>) ->
     true
 }
 
+fn cut(page: &mut Editor<'_>, slots: Range<usize>) -> bool {
+    let node = page.node();
+    // A branch keeps its first slot, which holds its low fence.
+    let cuts_low_fence = !node.is_leaf() && slots.start == 0 && slots.end > 0;
+    if slots.start > slots.end || slots.end > node.len() || cuts_low_fence {
+        return false;
+    }
+    page.remove(slots);
+    true
+}
+
+fn repoint(page: &mut Editor<'_>, slot: usize, child: PageId) -> bool {
+    let node = page.node();
+    if node.is_leaf() || slot >= node.len() || child == node.id() {
+        return false;
+    }
+    page.set_child(slot, child);
+    true
+}
+
 fn link(page: &mut Editor<'_>, key: &[u8], child: PageId) -> bool {
     let node = page.node();
     let valid = !node.is_leaf() && key.len() <= MAX_KEY_LEN && child != node.id() && node.covers(key);
@@ -116,12 +130,19 @@ fn link(page: &mut Editor<'_>, key: &[u8], child: PageId) -> bool {
 fn purge(page: &mut Editor<'_>, horizon: Lsn, settled: Lsn) -> bool {
     let node = page.node();
     let mut fresh = NodeBuilder::new(page.0.len(), Shape::of(node));
-    let fitted = (0..node.len()).all(|slot| {
+    for slot in 0..node.len() {
         let version = node.version(slot);
         let first = version.stamp.txn.first_lsn();
-        (version.kind == CellKind::Ghost && first < horizon) || fresh.copy_one(node, slot, first < settled)
-    });
-    fitted.then(|| page.become_(&fresh)).is_some()
+        if version.kind == CellKind::Ghost && first < horizon {
+            continue;
+        }
+        let spare = if first < settled { SpareRoom::Trim } else { SpareRoom::Keep };
+        if !fresh.copy_one(node, slot, spare) {
+            return false;
+        }
+    }
+    page.replace_with(&fresh);
+    true
 }
 
 fn split(page: &mut Editor<'_>, key: &[u8], foster: PageId) -> bool {
@@ -134,6 +155,18 @@ fn split(page: &mut Editor<'_>, key: &[u8], foster: PageId) -> bool {
         return false;
     }
     let fences = Fences { low: node.low(), high: Some(key), foster: Some((foster, node.chain_high())) };
-    let mut fresh = NodeBuilder::new(page.0.len(), Shape { fences, ..Shape::of(node) });
-    fresh.copy(node, 0..node.lower_bound(key)).then(|| page.become_(&fresh)).is_some()
+    let fresh = rebuilt(node, fences, node.lower_bound(key));
+    replace(page, fresh)
+}
+
+/// The first `count` cells of `node` between other fences. `None` if they do not fit.
+fn rebuilt(node: Node<'_>, fences: Fences<'_>, count: usize) -> Option<NodeBuilder> {
+    let mut fresh = NodeBuilder::new(node.bytes().len(), Shape { fences, ..Shape::of(node) });
+    if fresh.copy(node, 0..count) { Some(fresh) } else { None }
+}
+
+fn replace(page: &mut Editor<'_>, fresh: Option<NodeBuilder>) -> bool {
+    let Some(fresh) = fresh else { return false };
+    page.replace_with(&fresh);
+    true
 }

@@ -38,9 +38,11 @@ fn fences_hold(node: Node<'_>) -> bool {
 
 /// Cells lie inside the heap, do not overlap, and add up.
 fn cells_hold(node: Node<'_>) -> bool {
-    let (heap, end) = (usize::from(node.header.heap.get()), node.bytes.len() - TRAILER);
+    let heap = node.heap();
+    let end = node.bytes.len() - TRAILER;
     let mut cells = Vec::with_capacity(node.len());
-    let (mut used, mut ghosts) = (0, 0);
+    let mut used = 0;
+    let mut ghosts = 0;
     for slot in node.slots() {
         let offset = usize::from(slot.offset.get());
         if offset < heap
@@ -59,6 +61,7 @@ fn cells_hold(node: Node<'_>) -> bool {
         }
         used += cell.len();
         ghosts += usize::from(slot.kind() == Some(CellKind::Ghost));
+        // Start and end in one integer, which sorts fast.
         cells.push((cell.start as u32) << 16 | cell.end as u32);
     }
     cells.sort_unstable();
@@ -72,7 +75,8 @@ fn keys_hold(node: Node<'_>) -> bool {
     let slots = node.slots();
     let (Some(first), Some(last)) = (slots.first(), slots.last()) else { return node.is_leaf() };
     let prefix = node.prefix().len();
-    let (first, low) = (node.suffix_of(first), &node.low()[prefix..]);
+    let first = node.suffix_of(first);
+    let low = &node.low()[prefix..];
     let start_holds = if node.is_leaf() {
         first >= low
     } else {
