@@ -130,6 +130,9 @@ pub enum Error {
     /// The caller's own error: see [`Error::caller`].
     #[error(transparent)]
     Caller(Arc<dyn std::error::Error + Send + Sync>),
+    /// The handle was inherited through `fork`. Only the process that opened a store can use it.
+    #[error("the store was opened by another process, and cannot be used in a forked child")]
+    Forked,
 }
 
 impl Error {

@@ -51,8 +51,10 @@ mod log;
 mod page;
 
 mod codec;
+mod counters;
 mod error;
 mod event;
+mod fork;
 mod ids;
 mod layout;
 mod lost;
@@ -62,6 +64,9 @@ mod signal;
 mod stalls;
 mod sync;
 
+#[cfg(feature = "testing")]
+#[doc(hidden)]
+pub use counters::{WorkDone, measure_work};
 #[cfg(feature = "testing")]
 #[doc(hidden)]
 pub use db::testing;

@@ -161,8 +161,8 @@ impl Options {
         Options { scrub_rate: bytes_per_second, ..self }
     }
 
-    /// How long [`Db::write`](crate::Db::write) waits for one other transaction to end, before it returns the
-    /// conflict; 30 seconds by default.
+    /// How long one call of [`Db::write`](crate::Db::write) goes on waiting and trying again, before it returns
+    /// the conflict; 30 seconds by default.
     pub fn conflict_timeout(self, timeout: Duration) -> Options {
         Options { conflict_timeout: timeout, ..self }
     }

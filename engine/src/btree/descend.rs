@@ -4,6 +4,7 @@
 //! again from the root.
 
 use super::Trees;
+use crate::counters::{Counter, count};
 use crate::ids::{PageId, TreeId};
 use crate::page::Node;
 use crate::pool::{Guard, Loaded, Mode};
@@ -33,7 +34,8 @@ pub(super) enum Pointer {
     Foster,
 }
 
-/// Why a descent had to let go.
+/// Why a descent had to let go: a page is not in the cache, or is not what its parent takes it for. Each comes with
+/// the parent, still latched, and its pointer, unless the page is the root.
 enum Stop<'a> {
     Absent(PageId, Option<(Guard<'a>, Pointer)>),
     Mismatch(PageId, Option<(Guard<'a>, Pointer)>),
@@ -50,9 +52,8 @@ impl Seek<'_> {
     /// The child of `branch` beside the one that this leads to.
     pub(crate) fn neighbour(self, branch: Node<'_>, left: bool) -> Option<PageId> {
         let Pointer::Child(slot) = Pointer::toward(branch, self)? else { return None };
-        Some(if left { slot.wrapping_sub(1) } else { slot + 1 })
-            .filter(|slot| *slot < branch.len())
-            .map(|slot| branch.child(slot))
+        let beside = if left { slot.checked_sub(1)? } else { slot + 1 };
+        if beside < branch.len() { Some(branch.child(beside)) } else { None }
     }
 }
 
@@ -67,14 +68,15 @@ impl Pointer {
         if node.foster().is_some() && node.high().is_some_and(beyond) {
             return Some(Pointer::Foster);
         }
-        (!node.is_leaf()).then(|| {
-            let after = match seek {
-                Seek::At(key) => node.search(key).map_or_else(|slot| slot, |slot| slot + 1),
-                Seek::Before(key) => node.search(key).unwrap_or_else(|slot| slot),
-                Seek::Last => node.len(),
-            };
-            Pointer::Child(after.saturating_sub(1))
-        })
+        if node.is_leaf() {
+            return None;
+        }
+        let after = match seek {
+            Seek::At(key) => node.search(key).map_or_else(|slot| slot, |slot| slot + 1),
+            Seek::Before(key) => node.search(key).unwrap_or_else(|slot| slot),
+            Seek::Last => node.len(),
+        };
+        Some(Pointer::Child(after.saturating_sub(1)))
     }
 
     #[inline]
@@ -132,6 +134,7 @@ impl Trees {
         ahead: Ahead,
         mut visit: impl FnMut(Node<'_>),
     ) -> Result<Guard<'_>> {
+        count(Counter::Descents);
         let mut tries = Tries::default();
         loop {
             match self.try_descend(tree, seek, mode, &mut visit) {
@@ -218,6 +221,7 @@ impl Trees {
         self.pool.fix(page, mode)
     }
 
+    /// Loads or rebuilds what stopped a descent, so that it can start again. Fails if the page is lost.
     #[cold]
     fn clear(&self, stop: Stop<'_>, ahead: Ahead, tries: &mut Tries) -> Result<()> {
         let absent = matches!(stop, Stop::Absent(..));

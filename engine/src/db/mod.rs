@@ -17,6 +17,7 @@ mod transaction;
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 pub use self::health::{
     ArchiveHealth, Health, IoMode, IoStats, LogHealth, OldestSnapshot, PairHealth, Repairs,
@@ -27,11 +28,14 @@ use self::retry::Turns;
 pub use self::snapshot::Snapshot;
 pub use self::transaction::{Durability, Savepoint, Transaction};
 use crate::maintenance::{Store, Workers};
-use crate::txn::{Reader, TableState};
+use crate::txn::{Found, Reader, TableState};
 use crate::{CheckReport, CompactReport, Options, Result, ScrubReport};
 
 /// An open store. Clones share it, and it closes when the last of them, and of its snapshots and
 /// transactions, is dropped.
+///
+/// It belongs to the process that opened it. In a forked child, calls on it and on all that came from it fail with
+/// [`Error::Forked`](crate::Error::Forked), and dropping them does nothing.
 #[derive(Clone)]
 pub struct Db(Arc<Shared>);
 
@@ -43,6 +47,12 @@ struct Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
+        if self.store.txns.process.has_forked() {
+            // The threads do not exist here, and the descriptors and rings are still the parent's.
+            std::mem::forget(self.workers.take());
+            std::mem::forget(self.store.clone());
+            return;
+        }
         self.workers = None;
         // Commits are safe either way: this only spares the next open its work.
         if self.store.log.writable().is_ok()
@@ -77,18 +87,32 @@ impl Db {
         &self.0.store
     }
 
+    #[cfg(test)]
+    pub(crate) fn txns(&self) -> &crate::txn::Txns {
+        &self.store().txns
+    }
+
+    /// Fails in a forked child. Every public call does this before it takes a lock.
+    #[inline]
+    fn check_process(&self) -> Result<()> {
+        self.store().txns.process.check()
+    }
+
     /// The table of that name, which is made, durably, if there is none.
     pub fn table(&self, name: &str) -> Result<Table> {
+        self.check_process()?;
         self.store().txns.open_table(name, self.store()).map(Table)
     }
 
     /// The table of that name, if there is one.
     pub fn find_table(&self, name: &str) -> Result<Option<Table>> {
+        self.check_process()?;
         Ok(self.store().txns.find_table(name)?.map(Table))
     }
 
     /// The names of all tables, in order.
     pub fn table_names(&self) -> Result<Vec<String>> {
+        self.check_process()?;
         let txns = &self.store().txns;
         let tables = txns.with_view(|view| txns.list_tables(Reader::new(txns, view), Err))?;
         Ok(tables.iter().map(|table| table.name.clone()).collect())
@@ -97,6 +121,7 @@ impl Db {
     /// Drops a table with all its rows, durably. False if there was none. Earlier snapshots still read it, and
     /// its pages come back once they are gone. Open transactions that used it fail to commit.
     pub fn drop_table(&self, name: &str) -> Result<bool> {
+        self.check_process()?;
         self.store().txns.drop_table(name, self.store())
     }
 
@@ -106,41 +131,106 @@ impl Db {
     }
 
     /// Starts a transaction. Dropping it rolls it back. [`write`](Self::write) also retries conflicts.
+    ///
+    /// It waits while a `write` that has lost several conflicts has its next try.
     pub fn begin(&self) -> Result<Transaction> {
+        self.begin_by(|| self.conflict_deadline())
+    }
+
+    /// Every transaction starts here. `deadline` ends the wait for a starving writer.
+    fn begin_by(&self, deadline: impl FnOnce() -> Option<Instant>) -> Result<Transaction> {
+        self.check_process()?;
         self.store().log.writable()?;
+        self.0.turns.give_way(deadline);
         Ok(Transaction::new(self.clone()))
+    }
+
+    /// `None` if the timeout is too long to ever come.
+    fn conflict_deadline(&self) -> Option<Instant> {
+        Instant::now().checked_add(self.store().options.conflict_timeout)
+    }
+
+    /// The value of `key`, from a snapshot of its own.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// assert_eq!(db.get(&users, "ada")?.as_deref(), Some(&b"1815"[..]));
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
+        let txns = &self.store().txns;
+        let key = key.as_ref();
+        txns.with_view(|view| Ok(Reader::new(txns, view).get(&table.0, key)?.map(Found::into_vec)))
+    }
+
+    /// Sets the value of `key`, in a durable transaction of its own.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// db.put(&users, "edsger", "1930")?;
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn put(&self, table: &Table, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(|tx| tx.put(table, &key, &value))
+    }
+
+    /// Deletes `key`, in a durable transaction of its own. False if it was not there.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// assert!(db.delete(&users, "ada")?);
+    /// assert!(!db.delete(&users, "ada")?);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn delete(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.write(|tx| tx.delete(table, &key))
     }
 
     /// Makes all commits so far durable, the [relaxed](Durability::Relaxed) ones included.
     pub fn sync(&self) -> Result<()> {
+        self.check_process()?;
         self.store().log.flush()
     }
 
     /// Writes all changed pages, which shortens the next restart. This also happens by itself.
     pub fn checkpoint(&self) -> Result<()> {
+        self.check_process()?;
         self.store().checkpoint_now(false)
     }
 
     /// Verifies every copy of everything, all fences and allocation, and that each page could be rebuilt.
     /// Writers that need a new page wait meanwhile. In a store opened read-only it writes nothing.
     pub fn check(&self) -> Result<CheckReport> {
+        self.check_process()?;
         self.store().check()
     }
 
     /// Verifies every copy of everything, and mends what it can, while transactions go on. It first
     /// finishes filling a [new device](Options::replace).
     pub fn scrub(&self) -> Result<ScrubReport> {
+        self.check_process()?;
         self.store().scrub()
     }
 
     /// Moves pages into key order at the front of the store, while transactions go on, and shrinks a file that has
     /// no fixed size. Old snapshots keep it from shrinking as far.
     pub fn compact(&self) -> Result<CompactReport> {
+        self.check_process()?;
         self.store().compact()
     }
 
     /// Grows the store to `size` bytes, on a file or an enlarged device. It grows in steps of 34 MiB at least.
     pub fn grow(&self, size: u64) -> Result<()> {
+        self.check_process()?;
         let store = self.store();
         store.log.writable()?;
         store.log.guard(store.volume.grow_to(size))?;
@@ -150,6 +240,7 @@ impl Db {
 
     /// Does what dropping the last handle does, and tells of any error. Other handles stay usable.
     pub fn close(self) -> Result<()> {
+        self.check_process()?;
         match self.store().log.writable() {
             Err(error) if error.is_read_only() => Ok(()),
             writable => writable.and_then(|()| self.store().quiesce()),
@@ -159,7 +250,11 @@ impl Db {
 
 impl fmt::Debug for Db {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Db").field("size", &self.store().volume.size()).finish_non_exhaustive()
+        let mut db = f.debug_struct("Db");
+        if self.check_process().is_ok() {
+            db.field("size", &self.store().volume.size());
+        }
+        db.finish_non_exhaustive()
     }
 }
 

@@ -3,9 +3,12 @@
 use std::fmt;
 use std::ops::{self, Bound, Deref, RangeBounds};
 
-use super::Table;
+use parking_lot::Mutex;
+
+use super::{Snapshot, Table};
 use crate::Result;
-use crate::txn::{Bounds, Found, Reader, Scan};
+use crate::fork::Process;
+use crate::txn::{Bounds, Found, Reader, Scan, Txn};
 
 /// A range of keys: `..`, `"a".."b"`, `key..`, `..=key`, or a pair of [`Bound`]s.
 pub trait KeyRange {
@@ -43,14 +46,34 @@ pub(super) fn bounds_of(range: &impl KeyRange) -> Bounds {
 }
 
 /// A value that is borrowed from the cache where it can be. Holding it blocks no one, and it never changes.
-pub struct ValueRef<'a>(pub(super) Found<'a>);
+pub struct ValueRef<'a> {
+    found: Found<'a>,
+    process: Process,
+}
+
+impl<'a> ValueRef<'a> {
+    #[inline]
+    pub(super) fn new(found: Found<'a>, process: Process) -> ValueRef<'a> {
+        ValueRef { found, process }
+    }
+}
+
+impl Drop for ValueRef<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.process.has_forked() {
+            // Unpinning may take the page's latch.
+            std::mem::forget(std::mem::replace(&mut self.found, Found::Owned(Vec::new())));
+        }
+    }
+}
 
 impl Deref for ValueRef<'_> {
     type Target = [u8];
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        self.0.bytes()
+        self.found.bytes()
     }
 }
 
@@ -66,12 +89,8 @@ impl fmt::Debug for ValueRef<'_> {
     }
 }
 
-/// Tells a transaction which keys have been gone through.
-pub(super) trait Watcher: Sync {
-    fn watch(&self, table: &Table, bounds: Bounds);
-}
-
 /// One end of a range.
+#[derive(Default)]
 struct End<'a> {
     scan: Option<Scan<'a>>,
     /// The key last given.
@@ -94,7 +113,11 @@ struct End<'a> {
 /// assert_eq!(bytes, 7);
 /// # Ok::<(), mendb::Error>(())
 /// ```
-pub struct Cursor<'a>(Scan<'a>);
+pub struct Cursor<'a> {
+    /// Boxed, and declared first, for the reasons in [`Range::owning`].
+    scan: Box<Scan<'a>>,
+    _snapshot: Option<Snapshot>,
+}
 
 impl Cursor<'_> {
     /// The next key and value. After [`Error::Lost`](crate::Error::Lost) it goes on behind the lost keys; after
@@ -102,20 +125,41 @@ impl Cursor<'_> {
     #[inline]
     #[allow(clippy::should_implement_trait, reason = "an iterator cannot lend")]
     pub fn next(&mut self) -> Result<Option<(&[u8], &[u8])>> {
-        Ok(self.0.advance()?.then(|| self.0.row()))
+        Ok(if self.scan.advance()? { Some(self.scan.row()) } else { None })
     }
 }
 
 /// The rows of a range, in key order from either end. After [`Error::Lost`](crate::Error::Lost) it goes on
 /// behind the lost keys; after any other error it ends.
 pub struct Range<'a> {
+    /// Boxed, and declared first, for the reasons in [`Range::owning`].
+    rows: Box<Rows<'a>>,
+    snapshot: Option<Snapshot>,
+}
+
+/// All of a range that borrows from a snapshot or a transaction.
+struct Rows<'a> {
     reader: Reader<'a>,
     table: Table,
     bounds: Bounds,
-    watcher: Option<&'a dyn Watcher>,
-    /// The front, and the back.
-    ends: [End<'a>; 2],
-    met: bool,
+    /// The transaction whose read set learns which keys were gone through.
+    txn: Option<&'a Mutex<Txn>>,
+    front: End<'a>,
+    back: End<'a>,
+    ends_have_met: bool,
+}
+
+impl Range<'static> {
+    pub(super) fn owning(snapshot: Snapshot, table: &Table, bounds: Bounds) -> Range<'static> {
+        // SAFETY: the reader points into the allocations behind the snapshot's `Arc`s, which do not move. It and all
+        // that is made from it stay in the box of this range or its cursor, and neither gives out a reference that
+        // outlives a borrow of itself. Both keep the snapshot, and drop their box first. Being boxed, the references
+        // are not arguments of a call that takes the range by value and drops the snapshot before it returns.
+        let reader = unsafe { std::mem::transmute::<Reader<'_>, Reader<'static>>(snapshot.reader()) };
+        let mut range = Range::new(reader, table, bounds, None);
+        range.snapshot = Some(snapshot);
+        range
+    }
 }
 
 impl<'a> Range<'a> {
@@ -123,62 +167,76 @@ impl<'a> Range<'a> {
         reader: Reader<'a>,
         table: &Table,
         bounds: Bounds,
-        watcher: Option<&'a dyn Watcher>,
+        txn: Option<&'a Mutex<Txn>>,
     ) -> Range<'a> {
-        Range {
+        let rows = Rows {
             reader,
             table: table.clone(),
             bounds,
-            watcher,
-            ends: [(); 2].map(|()| End { scan: None, last: None }),
-            met: false,
-        }
+            txn,
+            front: End::default(),
+            back: End::default(),
+            ends_have_met: false,
+        };
+        Range { rows: Box::new(rows), snapshot: None }
     }
 
     /// The rows not yet given, ascending, without copies.
     pub fn cursor(self) -> Cursor<'a> {
-        Cursor(self.rest(false))
+        Cursor { scan: Box::new(self.rows.scan_rest(false)), _snapshot: self.snapshot.clone() }
     }
 
     /// The rows not yet given, descending, without copies.
     pub fn cursor_rev(self) -> Cursor<'a> {
-        Cursor(self.rest(true))
+        Cursor { scan: Box::new(self.rows.scan_rest(true)), _snapshot: self.snapshot.clone() }
     }
 
-    fn rest(&self, reverse: bool) -> Scan<'a> {
-        let [front, back] = self.ends.each_ref().map(|end| end.last.as_deref());
-        let start = front.map_or(Bound::Included(&self.bounds.from[..]), Bound::Excluded);
-        let end = if self.met { Some(&[][..]) } else { back.or(self.bounds.to.as_deref()) };
-        let scan = Scan::new(
-            self.reader,
-            self.table.0.clone(),
-            Bounds::new(start, end.map_or(Bound::Unbounded, Bound::Excluded)),
-            reverse,
-        );
-        match self.watcher {
-            Some(watcher) => {
-                let table = self.table.clone();
-                scan.watched(Box::new(move |bounds| watcher.watch(&table, bounds)))
-            }
-            None => scan,
+    pub(super) fn count_keys(self) -> Result<u64> {
+        let mut scan = self.rows.scan_rest(false).keys_only();
+        let mut count = 0;
+        while scan.advance()? {
+            count += 1;
         }
+        Ok(count)
+    }
+}
+
+impl<'a> Rows<'a> {
+    /// A scan of the keys that neither end has given yet.
+    fn scan_rest(&self, reverse: bool) -> Scan<'a> {
+        let start =
+            self.front.last.as_deref().map_or(Bound::Included(&self.bounds.from[..]), Bound::Excluded);
+        let end = match self.ends_have_met {
+            true => Some(&[][..]),
+            false => self.back.last.as_deref().or(self.bounds.to.as_deref()),
+        };
+        let bounds = Bounds::new(start, end.map_or(Bound::Unbounded, Bound::Excluded));
+        Scan::new(self.reader, self.table.0.clone(), bounds, reverse).skipping_ghost_runs().read_by(self.txn)
     }
 
     fn step(&mut self, reverse: bool) -> Option<Result<(Vec<u8>, Vec<u8>)>> {
-        if self.ends[usize::from(reverse)].scan.is_none() {
-            self.ends[usize::from(reverse)].scan = Some(self.rest(reverse));
+        if self.ends_have_met {
+            return None;
         }
-        let [front, back] = &mut self.ends;
-        let (end, other) = if reverse { (back, front) } else { (front, back) };
-        let scan = end.scan.as_mut().filter(|_| !self.met)?;
+        if reverse && self.back.scan.is_none() {
+            self.back.scan = Some(self.scan_rest(reverse));
+        } else if !reverse && self.front.scan.is_none() {
+            self.front.scan = Some(self.scan_rest(reverse));
+        }
+        let (end, other) =
+            if reverse { (&mut self.back, &self.front) } else { (&mut self.front, &self.back) };
+        let scan = end.scan.as_mut()?;
         let (key, value) = match scan.advance() {
-            Ok(more) => more.then(|| scan.row())?,
+            Ok(true) => scan.row(),
+            Ok(false) => return None,
             Err(error) => return Some(Err(error)),
         };
-        self.met =
-            other.last.as_deref().is_some_and(|theirs| if reverse { key <= theirs } else { key >= theirs });
+        if other.last.as_deref().is_some_and(|theirs| if reverse { key <= theirs } else { key >= theirs }) {
+            self.ends_have_met = true;
+            return None;
+        }
         key.clone_into(end.last.get_or_insert_default());
-        (!self.met).then(|| Ok((key.to_vec(), value.to_vec())))
+        Some(Ok((key.to_vec(), value.to_vec())))
     }
 }
 
@@ -186,19 +244,34 @@ impl Iterator for Range<'_> {
     type Item = Result<(Vec<u8>, Vec<u8>)>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.step(false)
+        self.rows.step(false)
+    }
+
+    /// The row with the highest key. It is found from the back, without going through the others.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let (name, _) = db.snapshot().prefix(&users, "a").last().unwrap()?;
+    /// assert_eq!(name, b"alan");
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    fn last(mut self) -> Option<Self::Item> {
+        self.next_back()
     }
 }
 
 impl DoubleEndedIterator for Range<'_> {
     fn next_back(&mut self) -> Option<Self::Item> {
-        self.step(true)
+        self.rows.step(true)
     }
 }
 
 impl fmt::Debug for Range<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Range").field("table", &self.table).finish_non_exhaustive()
+        f.debug_struct("Range").field("table", &self.rows.table).finish_non_exhaustive()
     }
 }
 

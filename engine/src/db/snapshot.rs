@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::range::bounds_of;
-use super::{Db, KeyRange, Range, Table, ValueRef};
+use super::range::{ValueRef, bounds_of};
+use super::{Db, KeyRange, Range, Table};
 use crate::Result;
 use crate::txn::{Bounds, Found, Reader, View};
 
@@ -50,7 +50,8 @@ impl Snapshot {
 
     /// The value of `key`, without a copy.
     pub fn get_ref(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<ValueRef<'_>>> {
-        Ok(self.find(table, key.as_ref())?.map(ValueRef))
+        let process = self.0.db.store().txns.process;
+        Ok(self.find(table, key.as_ref())?.map(|found| ValueRef::new(found, process)))
     }
 
     fn find(&self, table: &Table, key: &[u8]) -> Result<Option<Found<'_>>> {
@@ -66,9 +67,104 @@ impl Snapshot {
         self.reader().get_many(&table.0, &Vec::from_iter(keys))
     }
 
+    /// Whether `key` is there. Its value is not read.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let snapshot = db.snapshot();
+    /// assert!(snapshot.contains_key(&users, "ada")?);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn contains_key(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.reader().contains_key(&table.0, key.as_ref())
+    }
+
+    /// All rows, in key order.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let snapshot = db.snapshot();
+    /// for row in snapshot.iter(&users) {
+    ///     let (name, born) = row?;
+    ///     println!("{name:?} {born:?}");
+    /// }
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn iter(&self, table: &Table) -> Range<'_> {
+        self.range(table, ..)
+    }
+
+    /// The row with the lowest key.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let snapshot = db.snapshot();
+    /// assert_eq!(snapshot.first(&users)?, Some((b"ada".to_vec(), b"1815".to_vec())));
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn first(&self, table: &Table) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
+        self.iter(table).next().transpose()
+    }
+
+    /// The row with the highest key.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let snapshot = db.snapshot();
+    /// assert_eq!(snapshot.last(&users)?, Some((b"grace".to_vec(), b"1906".to_vec())));
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn last(&self, table: &Table) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
+        self.iter(table).next_back().transpose()
+    }
+
+    /// How many keys lie in `range`. It goes through their leaves, and reads no large value.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let snapshot = db.snapshot();
+    /// assert_eq!(snapshot.count(&users, ..)?, 3);
+    /// assert_eq!(snapshot.count(&users, "a".."b")?, 2);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn count(&self, table: &Table, range: impl KeyRange) -> Result<u64> {
+        self.range(table, range).count_keys()
+    }
+
     /// The rows whose keys lie in `range`.
     pub fn range(&self, table: &Table, range: impl KeyRange) -> Range<'_> {
         Range::new(self.reader(), table, bounds_of(&range), None)
+    }
+
+    /// Like [`range`](Self::range), and the range keeps the snapshot. So it can be returned, or moved to a thread.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let rows = db.snapshot().into_range(&users, ..);
+    /// let count = std::thread::spawn(move || rows.count()).join().unwrap();
+    /// assert_eq!(count, 3);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn into_range(self, table: &Table, range: impl KeyRange) -> Range<'static> {
+        Range::owning(self, table, bounds_of(&range))
     }
 
     /// The rows whose keys start with `prefix`.

@@ -3,20 +3,20 @@
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
-use super::range::{Watcher, bounds_of};
+use super::range::bounds_of;
 use super::snapshot::HeldView;
 use super::{Db, KeyRange, Range, Table, ValueRef};
 use crate::ids::{Lsn, TxnId};
-use crate::txn::{Bounds, Context, Reader, Txn};
+use crate::txn::{BatchRow, Bounds, Context, Found, Reader, Txn};
 use crate::{Error, Result};
 
 /// When a commit is safe from a crash.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Durability {
-    /// When it returns.
+    /// When it returns. So is all that the transaction read, even if it changed nothing.
     #[default]
     Immediate,
     /// Within about 100 ms, or with the next immediate commit or [`Db::sync`]. Everyone sees it at once, and a
@@ -35,7 +35,12 @@ pub struct Savepoint {
 /// rolls it back.
 ///
 /// A call that fails changes nothing, and the transaction stays open. It may be larger than the cache, and must
-/// fit in the log's limit.
+/// fit in the log's limit. One that is too large or too old for that is rolled back: from then on its calls, and its
+/// open ranges and cursors, give [`Error::TransactionTooLarge`].
+///
+/// A commit conflicts only if another has changed a key that it read, or put one into a range that it went through.
+/// It remembers up to 48 MiB of such keys, each taking its length and 13 bytes. Beyond that it also watches some of
+/// the keys between them.
 pub struct Transaction {
     txn: Mutex<Txn>,
     held: HeldView,
@@ -60,22 +65,44 @@ impl Transaction {
         Context { txns: &store.txns, view: &self.held.view, room: store }
     }
 
+    /// In a forked child the lock may be held by a thread that does not exist there.
+    #[inline]
+    fn lock(&self) -> Result<MutexGuard<'_, Txn>> {
+        self.held.db.check_process()?;
+        Ok(self.txn.lock())
+    }
+
     /// A reader, once `keys` have been noted as read.
-    fn reader<K: AsRef<[u8]>>(&self, table: &Table, keys: &[K]) -> Reader<'_> {
-        let mut txn = self.txn.lock();
-        keys.iter().for_each(|key| txn.note_read(&table.0, Bounds::key(key.as_ref())));
-        txn.reader(self.context().txns, &self.held.view)
+    fn reader<K: AsRef<[u8]>>(&self, table: &Table, keys: &[K]) -> Result<Reader<'_>> {
+        let cx = self.context();
+        let mut txn = self.lock()?;
+        txn.check(cx)?;
+        for key in keys {
+            crate::check_key(key.as_ref())?;
+            txn.note_read(&table.0, key.as_ref());
+        }
+        Ok(txn.reader(cx.txns, cx.view))
+    }
+
+    fn rows(&self, table: &Table, bounds: Bounds) -> Range<'_> {
+        let cx = self.context();
+        let reader = match self.lock() {
+            Ok(txn) => txn.reader(cx.txns, cx.view),
+            // The range gives the error with its first row.
+            Err(_) => Reader::new(cx.txns, cx.view),
+        };
+        Range::new(reader, table, bounds, Some(&self.txn))
     }
 
     /// The value of `key`.
     pub fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        Ok(self.get_ref(table, key)?.map(|value| value.0.into_vec()))
+        Ok(self.reader(table, &[&key])?.get(&table.0, key.as_ref())?.map(Found::into_vec))
     }
 
     /// The value of `key`, without a copy. Later writes do not change it.
     pub fn get_ref(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<ValueRef<'_>>> {
-        crate::check_key(key.as_ref())?;
-        Ok(self.reader(table, &[&key]).get(&table.0, key.as_ref())?.map(ValueRef))
+        let found = self.reader(table, &[&key])?.get(&table.0, key.as_ref())?;
+        Ok(found.map(|found| ValueRef::new(found, self.context().txns.process)))
     }
 
     /// The values of `keys`, in their order. Pages that are not in the cache are read together.
@@ -85,19 +112,97 @@ impl Transaction {
         keys: impl IntoIterator<Item = K>,
     ) -> Result<Vec<Option<Vec<u8>>>> {
         let keys = Vec::from_iter(keys);
-        keys.iter().try_for_each(|key| crate::check_key(key.as_ref()))?;
-        self.reader(table, &keys).get_many(&table.0, &keys)
+        self.reader(table, &keys)?.get_many(&table.0, &keys)
+    }
+
+    /// Whether `key` is there. Its value is not read.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let tx = db.begin()?;
+    /// assert!(tx.contains_key(&users, "ada")?);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn contains_key(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.reader(table, &[&key])?.contains_key(&table.0, key.as_ref())
+    }
+
+    /// All rows, in key order.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let tx = db.begin()?;
+    /// for row in tx.iter(&users) {
+    ///     let (name, born) = row?;
+    ///     println!("{name:?} {born:?}");
+    /// }
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn iter(&self, table: &Table) -> Range<'_> {
+        self.range(table, ..)
+    }
+
+    /// The row with the lowest key.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let tx = db.begin()?;
+    /// assert_eq!(tx.first(&users)?, Some((b"ada".to_vec(), b"1815".to_vec())));
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn first(&self, table: &Table) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
+        self.iter(table).next().transpose()
+    }
+
+    /// The row with the highest key.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let tx = db.begin()?;
+    /// assert_eq!(tx.last(&users)?, Some((b"grace".to_vec(), b"1906".to_vec())));
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn last(&self, table: &Table) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
+        self.iter(table).next_back().transpose()
+    }
+
+    /// How many keys lie in `range`. It goes through their leaves, and reads no large value.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let tx = db.begin()?;
+    /// assert_eq!(tx.count(&users, ..)?, 3);
+    /// assert_eq!(tx.count(&users, "a".."b")?, 2);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn count(&self, table: &Table, range: impl KeyRange) -> Result<u64> {
+        self.range(table, range).count_keys()
     }
 
     /// The rows whose keys lie in `range`, as of this call: the transaction may write while it goes through
     /// them. Only the part that it goes through can conflict.
     pub fn range(&self, table: &Table, range: impl KeyRange) -> Range<'_> {
-        Range::new(self.reader::<&[u8]>(table, &[]), table, bounds_of(&range), Some(self))
+        self.rows(table, bounds_of(&range))
     }
 
     /// The rows whose keys start with `prefix`, like [`range`](Self::range).
     pub fn prefix(&self, table: &Table, prefix: impl AsRef<[u8]>) -> Range<'_> {
-        Range::new(self.reader::<&[u8]>(table, &[]), table, Bounds::prefix(prefix.as_ref()), Some(self))
+        self.rows(table, Bounds::prefix(prefix.as_ref()))
     }
 
     /// Sets the value of `key`. If an open transaction has written the key, this is a conflict at once.
@@ -106,18 +211,55 @@ impl Transaction {
     }
 
     fn put_bytes(&self, table: &Table, key: &[u8], value: &[u8]) -> Result<()> {
-        self.txn.lock().put(self.context(), &table.0, key, value)
+        self.lock()?.put(self.context(), &table.0, key, value)
+    }
+
+    /// Puts all the rows, or none. They may come in any order, and of two with one key the later wins. Pages that
+    /// are not in the cache are read together, and neighbours share one descent.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// db.write(|tx| tx.put_many(&users, [("tony", "1934"), ("barbara", "1939")]))?;
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn put_many<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        table: &Table,
+        rows: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<()> {
+        // Collected before the lock is taken, since the iterator may read through this transaction.
+        let rows = Vec::from_iter(rows);
+        let rows =
+            rows.iter().map(|(key, value)| BatchRow { key: key.as_ref(), value: value.as_ref() }).collect();
+        self.lock()?.put_many(self.context(), &table.0, rows)
     }
 
     /// Deletes `key`. False if it was not there.
     pub fn delete(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<bool> {
-        self.txn.lock().delete(self.context(), &table.0, key.as_ref())
+        self.lock()?.delete(self.context(), &table.0, key.as_ref())
     }
 
     /// Deletes every key in `range`, and gives their number. [Lost](crate::LostRange) keys that lie wholly in the
     /// range become usable again.
     pub fn delete_range(&self, table: &Table, range: impl KeyRange) -> Result<u64> {
-        self.txn.lock().delete_range(self.context(), &table.0, bounds_of(&range))
+        self.lock()?.delete_range(self.context(), &table.0, bounds_of(&range))
+    }
+
+    /// Deletes every key that starts with `prefix`, like [`delete_range`](Self::delete_range).
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// assert_eq!(db.write(|tx| tx.delete_prefix(&users, "a"))?, 2);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn delete_prefix(&self, table: &Table, prefix: impl AsRef<[u8]>) -> Result<u64> {
+        self.lock()?.delete_range(self.context(), &table.0, Bounds::prefix(prefix.as_ref()))
     }
 
     /// Marks the present state.
@@ -129,11 +271,13 @@ impl Transaction {
     }
 
     /// Undoes all changes since `savepoint`, which stays usable. Later savepoints do not. After an error from
-    /// the device, the transaction cannot commit.
+    /// the device, the transaction can only be rolled back whole.
     pub fn rollback_to(&mut self, savepoint: Savepoint) -> Result<()> {
+        self.lock()?.check(self.context())?;
         let at = self.savepoints.binary_search(&savepoint.number).map_err(|_| Error::InvalidSavepoint)?;
         self.savepoints.truncate(at + 1);
-        self.txn.get_mut().rollback_to(&self.held.db.store().txns, savepoint.last)
+        self.txn.get_mut().rollback_to(&self.held.db.store().txns, savepoint.last)?;
+        self.txn.lock().check(self.context())
     }
 
     /// Chooses when the commit is safe from a crash.
@@ -147,7 +291,7 @@ impl Transaction {
     }
 
     pub(super) fn try_commit(&mut self) -> Result<()> {
-        self.txn.lock().commit(self.context(), self.durability == Durability::Immediate)
+        self.lock()?.commit(self.context(), self.durability)
     }
 
     pub(super) fn blocker(&self) -> Option<TxnId> {
@@ -156,18 +300,16 @@ impl Transaction {
 
     /// Undoes all its changes. Even after an error, no one will ever see them.
     pub fn rollback(mut self) -> Result<()> {
+        self.held.db.check_process()?;
         self.txn.get_mut().rollback(&self.held.db.store().txns)
-    }
-}
-
-impl Watcher for Transaction {
-    fn watch(&self, table: &Table, bounds: Bounds) {
-        self.txn.lock().note_read(&table.0, bounds);
     }
 }
 
 impl Drop for Transaction {
     fn drop(&mut self) {
+        if self.held.db.check_process().is_err() {
+            return;
+        }
         if let Err(error) = self.txn.get_mut().rollback(&self.held.db.store().txns) {
             tracing::debug!("a rollback is left for later: {error}");
         }

@@ -15,25 +15,32 @@ use crate::lost::LostRange;
 use crate::page::{CellKind, Change, NodeBuilder, Shape, Stamp, Version};
 use crate::pool::{Mode, Step};
 use crate::space::Need;
-use crate::{Error, MAX_TABLE_NAME_LEN, Result};
+use crate::{Durability, Error, MAX_TABLE_NAME_LEN, Result};
 
-type Handles = BTreeMap<TreeId, Weak<TableState>>;
+#[derive(Default)]
+pub(super) struct OpenTables {
+    /// All of a table's handles share one state, so that they all learn when it is dropped.
+    states: BTreeMap<TreeId, Weak<TableState>>,
+    /// A table whose making could not be flushed. A crash may take it back, so it is never handed out. The log
+    /// accepts nothing after such a failure, so there is at most one.
+    unflushed: Option<TreeId>,
+}
 
 pub(crate) fn root_in(row: &[u8]) -> Option<TreeId> {
-    Some(TreeId(PageId(u64::from_le_bytes(row.try_into().ok()?))))
-        .filter(|tree| !TreeId::BUILT_IN.contains(tree))
+    let tree = TreeId(PageId(u64::from_le_bytes(row.try_into().ok()?)));
+    if TreeId::BUILT_IN.contains(&tree) { None } else { Some(tree) }
 }
 
 impl Txns {
-    fn handle(&self, handles: &mut Handles, name: &str, tree: TreeId) -> Arc<TableState> {
-        handles.get(&tree).and_then(Weak::upgrade).unwrap_or_else(|| {
+    fn handle(&self, handles: &mut OpenTables, name: &str, tree: TreeId) -> Arc<TableState> {
+        handles.states.get(&tree).and_then(Weak::upgrade).unwrap_or_else(|| {
             let table = TableState::new(self.catalog.store, name, tree);
-            handles.insert(tree, Arc::downgrade(&table));
+            handles.states.insert(tree, Arc::downgrade(&table));
             table
         })
     }
 
-    fn look_up(&self, handles: &mut Handles, name: &str) -> Result<Option<Arc<TableState>>> {
+    fn look_up(&self, handles: &mut OpenTables, name: &str) -> Result<Option<Arc<TableState>>> {
         if !(1..=MAX_TABLE_NAME_LEN).contains(&name.len()) {
             return Err(Error::InvalidTableName { len: name.len(), max: MAX_TABLE_NAME_LEN });
         }
@@ -42,7 +49,11 @@ impl Txns {
                 .get(&self.catalog, name.as_bytes())?
                 .and_then(|row| root_in(row.bytes())))
         })?;
-        Ok(root.map(|tree| self.handle(handles, name, tree)))
+        let Some(tree) = root else { return Ok(None) };
+        if handles.unflushed == Some(tree) {
+            self.log.flush()?;
+        }
+        Ok(Some(self.handle(handles, name, tree)))
     }
 
     pub(crate) fn find_table(&self, name: &str) -> Result<Option<Arc<TableState>>> {
@@ -55,8 +66,8 @@ impl Txns {
         reader: Reader<'_>,
         mut lost: impl FnMut(Error) -> Result<()>,
     ) -> Result<Vec<Arc<TableState>>> {
-        let (mut scan, mut tables) =
-            (Scan::new(reader, self.catalog.clone(), Bounds::default(), false), Vec::new());
+        let mut scan = Scan::new(reader, self.catalog.clone(), Bounds::default(), false);
+        let mut tables = Vec::new();
         loop {
             match scan.advance() {
                 Ok(true) => {
@@ -114,7 +125,10 @@ impl Txns {
         }
         loop {
             match self.try_create(name.as_bytes()) {
-                Ok(Some(tree)) => return self.log.flush().map(|()| self.handle(handles, name, tree)),
+                Ok(Some(tree)) => {
+                    self.log.flush().inspect_err(|_| handles.unflushed = Some(tree))?;
+                    return Ok(self.handle(handles, name, tree));
+                }
                 Ok(None) => {}
                 Err(Error::LogFull) => room.make_log_room()?,
                 Err(Error::Full) if room.make_page_room()? => {}
@@ -150,20 +164,26 @@ impl Txns {
         let handles = &mut *self.tables.lock();
         let Some(table) = self.look_up(handles, name)? else { return Ok(false) };
         self.with_view(|view| {
-            let (cx, mut txn) = (Context { txns: self, view, room }, Txn::default());
-            let dropped = txn.statement(cx, &self.catalog, |txn| {
-                txn.replace(cx, TreeId::CATALOG, name.as_bytes(), CellKind::Ghost, &[])?;
-                txn.write_row(cx, TreeId::GARBAGE, &table_note(table.tree), &[])
-            });
-            // From here on, no other transaction that used the table can commit.
-            dropped.map(|()| table.set_dropped_by(txn.id())).and_then(|()| txn.commit(cx, true)).inspect_err(
-                |_| {
-                    table.set_dropped_by(TxnId::NEVER);
-                    let _ = txn.rollback(self);
-                },
-            )
+            let mut txn = Txn::default();
+            let dropped = self.delete_from_catalog(&mut txn, Context { txns: self, view, room }, &table);
+            if dropped.is_err() {
+                table.set_dropped_by(TxnId::NEVER);
+                // If this fails too, the transaction stays a loser, and maintenance undoes it.
+                let _ = txn.rollback(self);
+            }
+            dropped
         })?;
-        handles.remove(&table.tree);
+        handles.states.remove(&table.tree);
         Ok(true)
+    }
+
+    fn delete_from_catalog(&self, txn: &mut Txn, cx: Context<'_>, table: &TableState) -> Result<()> {
+        txn.statement(cx, &self.catalog, |txn| {
+            txn.replace(cx, TreeId::CATALOG, table.name.as_bytes(), CellKind::Ghost, &[])?;
+            txn.write_row(cx, TreeId::GARBAGE, &table_note(table.tree), &[])
+        })?;
+        // From here on, no other transaction that used the table can commit.
+        table.set_dropped_by(txn.id());
+        txn.commit(cx, Durability::Immediate)
     }
 }

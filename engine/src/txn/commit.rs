@@ -2,14 +2,14 @@
 
 use std::sync::atomic::Ordering;
 
-use super::reads::Validation;
+use super::validate::Validation;
 use super::write::Context;
 use super::{Txn, Txns};
 use crate::ids::Lsn;
-use crate::{Error, Result};
+use crate::{Durability, Error, Result};
 
 /// A transaction that spans less log than this is a small one.
-const SMALL: u64 = 16 << 10;
+const SMALL_TXN_BYTES: u64 = 16 << 10;
 
 impl Txns {
     pub(crate) fn small_commits(&self) -> u64 {
@@ -24,41 +24,65 @@ impl Txns {
 
 impl Txn {
     /// After an error, call [`rollback`](Self::rollback).
-    pub(crate) fn commit(&mut self, cx: Context<'_>, durable: bool) -> Result<()> {
+    pub(crate) fn commit(&mut self, cx: Context<'_>, durability: Durability) -> Result<()> {
         let txns = cx.txns;
-        // Without a change, it is a snapshot, and takes its place in the serial order as one.
-        let Some((own, chain)) = self.writer.clone().filter(|_| self.last.is_some()) else {
-            self.check(cx)?;
-            return self.rollback(txns);
-        };
-        let validation = Validation { txns, view: cx.view, own, covers_unseen: self.covers_unseen };
-        let mut validate = || match validation.run(&self.reads) {
-            Ok(Some(overtaken)) => {
-                self.blocker = Some(overtaken.by);
-                Err(overtaken.error)
-            }
-            // An expired view may have missed a delete, or caused the error.
-            result => txns.check_view(cx.view).and(result.map(drop)),
+        let writer = match &self.writer {
+            Some(writer) if self.last.is_some() => writer.clone(),
+            _ => return self.commit_unchanged(cx, durability),
         };
         // The first round loads and repairs pages without holding up other commits.
-        let first = validate();
-        let order = txns.order.lock();
-        let validated = first.and_then(|()| validate()).and_then(|()| self.reads.check_tables());
+        self.validate(cx)?;
+        let order = txns.commit_order.lock();
+        self.validate(cx)?;
+        self.reads.check_tables()?;
 
-        let mut chain = chain.lock();
+        let mut chain = writer.chain.lock();
         if !chain.open {
-            return Err(txns.too_large());
+            return Err(writer.closed());
         }
-        validated?;
-        let needed = txns.log_commit(own, durable)?;
-        (chain.open, self.writer) = (false, None);
-        drop((chain, order));
-        if durable && self.last.since(own.first_lsn()) < SMALL {
+        assert_eq!(
+            chain.undo_next, self.last,
+            "a commit covers exactly the changes that its transaction kept"
+        );
+        let wait_for = txns.log_commit(writer.txn, durability)?;
+        chain.open = false;
+        self.writer = None;
+        drop(chain);
+        drop(order);
+
+        if durability == Durability::Immediate && self.last.since(writer.txn.first_lsn()) < SMALL_TXN_BYTES {
             txns.small_commits.fetch_add(1, Ordering::Relaxed);
         }
-        txns.log.flush_to(needed)?;
+        txns.log.flush_to(wait_for)?;
         txns.publish();
         Ok(())
+    }
+
+    /// Without a change, a transaction is a snapshot, and takes its place in the serial order as one.
+    fn commit_unchanged(&mut self, cx: Context<'_>, durability: Durability) -> Result<()> {
+        self.check(cx)?;
+        self.rollback(cx.txns)?;
+        // The caller may act on what it read, such as a key being gone, and a relaxed commit may have made it so.
+        if durability == Durability::Immediate && cx.view.last_commit_end > cx.txns.log.durable() {
+            cx.txns.log.flush_to(cx.view.last_commit_end)?;
+        }
+        Ok(())
+    }
+
+    fn validate(&mut self, cx: Context<'_>) -> Result<()> {
+        self.check(cx)?;
+        let validation =
+            Validation { reader: self.reader(cx.txns, cx.view), covers_unseen: self.covers_unseen };
+        let outcome = validation.run(&mut self.reads);
+        // A view that expired meanwhile may have missed a delete, or caused the error.
+        self.check(cx)?;
+        match outcome? {
+            Some(conflict) => {
+                self.blocker = Some(conflict.with);
+                Err(conflict.error)
+            }
+            None => Ok(()),
+        }
     }
 
     pub(crate) fn savepoint(&self) -> Lsn {
@@ -66,23 +90,21 @@ impl Txn {
     }
 
     pub(crate) fn rollback_to(&mut self, txns: &Txns, savepoint: Lsn) -> Result<()> {
-        let Some((_, chain)) = self.writer.clone() else { return Ok(()) };
-        // Half a rollback must never commit.
-        txns.undo(&chain, savepoint, usize::MAX).inspect_err(|_| self.abandon(txns))?;
+        assert!(savepoint <= self.last, "a savepoint lies in the transaction's past");
+        let Some(writer) = &self.writer else { return Ok(()) };
+        if let Err(error) = txns.undo(writer, savepoint, usize::MAX) {
+            // Half a rollback must be neither read nor committed.
+            txns.abandon(writer, Some(error.clone()));
+            return Err(error);
+        }
         self.last = savepoint;
         Ok(())
     }
 
-    /// Leaves the transaction to be undone by whoever meets it. No one will ever see it.
-    pub(super) fn abandon(&mut self, txns: &Txns) {
-        if let Some((txn, chain)) = &self.writer {
-            chain.lock().open = false;
-            txns.mark_loser(*txn);
-        }
-    }
-
+    /// After an error the transaction is left as a loser, which no one sees and anyone may undo.
     pub(crate) fn rollback(&mut self, txns: &Txns) -> Result<()> {
-        self.abandon(txns);
-        self.writer.take().map_or(Ok(()), |(txn, _)| txns.undo_all(txn))
+        let Some(writer) = self.writer.take() else { return Ok(()) };
+        txns.abandon(&writer, None);
+        txns.undo_all(writer.txn)
     }
 }

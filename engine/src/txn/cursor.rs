@@ -3,85 +3,53 @@
 //! A scan pins one leaf at a time, and finds the next by its fence key from the root. So it holds no latch
 //! between calls, and every leaf that it reads has had its fences checked.
 
-use std::ops::Bound;
 use std::sync::Arc;
 
-use super::{Found, Reader, TableState};
+use parking_lot::Mutex;
+
+use super::bounds::successor;
+use super::{Bounds, Found, Reader, TableState, Txn};
 use crate::btree::{Ahead, Seek};
 use crate::ids::PageId;
+use crate::log::LogReader;
 use crate::page::CellKind;
 use crate::pool::{Mode, Pinned};
-use crate::{Error, Result};
+use crate::{Error, MAX_KEY_LEN, Result};
 
-const PREFETCHED: usize = 4096;
+/// How much of the next leaf is brought into the processor's cache, and how much of that with each row.
+const PREFETCH_BYTES: usize = 4096;
 const PREFETCH_STEP: usize = 256;
 
-/// The keys from `from` up to but not including `to`; `None` is the end.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Bounds {
-    pub from: Vec<u8>,
-    pub to: Option<Vec<u8>>,
+/// The leaf that probably comes next.
+#[derive(Default)]
+struct Upcoming {
+    page: PageId,
+    prefetched: usize,
 }
-
-fn successor(key: &[u8]) -> Vec<u8> {
-    [key, &[0]].concat()
-}
-
-impl Bounds {
-    pub(crate) fn new(start: Bound<&[u8]>, end: Bound<&[u8]>) -> Bounds {
-        let from = match start {
-            Bound::Included(key) => key.to_vec(),
-            Bound::Excluded(key) => successor(key),
-            Bound::Unbounded => Vec::new(),
-        };
-        let to = match end {
-            Bound::Included(key) => Some(successor(key)),
-            Bound::Excluded(key) => Some(key.to_vec()),
-            Bound::Unbounded => None,
-        };
-        Bounds { from, to }
-    }
-
-    pub(crate) fn key(key: &[u8]) -> Bounds {
-        Bounds { from: key.to_vec(), to: Some(successor(key)) }
-    }
-
-    pub(crate) fn prefix(prefix: &[u8]) -> Bounds {
-        let to = prefix
-            .iter()
-            .rposition(|byte| *byte != 0xff)
-            .map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
-        Bounds { from: prefix.to_vec(), to }
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.to.as_ref().is_some_and(|to| *to <= self.from)
-    }
-
-    pub(crate) fn contains(&self, from: &[u8], to: Option<&[u8]>) -> bool {
-        *self.from <= *from && self.to.as_deref().is_none_or(|end| to.is_some_and(|to| to <= end))
-    }
-}
-
-type Watcher<'a> = Box<dyn Fn(Bounds) + Send + Sync + 'a>;
 
 pub(crate) struct Scan<'a> {
     reader: Reader<'a>,
     table: Arc<TableState>,
-    /// Told of each stretch of keys before any row of it is given.
-    watcher: Option<Watcher<'a>>,
+    /// The transaction whose read set learns how far the scan got.
+    txn: Option<&'a Mutex<Txn>>,
+    /// The keys that lay ahead when the scan started, or last went on behind a loss. `None` once reported.
+    unreported: Option<Bounds>,
     /// The keys beyond the current leaf; `None` at the end.
     rest: Option<Bounds>,
     reverse: bool,
+    /// It has given an error after which it cannot go on.
+    has_failed: bool,
     /// Leaves the values of large rows unread.
     keys_only: bool,
+    skips_ghost_runs: bool,
+    /// For rows whose newest version the reader does not see. Neighbours often share log blocks.
+    log: Option<LogReader<'a>>,
     leaf: Option<Pinned<'a>>,
     slots: std::ops::Range<usize>,
     /// The whole leaf is below the view's horizon.
     all_seen: bool,
-    leaves: usize,
-    /// The leaf that probably comes next, and how much of it has been prefetched.
-    upcoming: (PageId, usize),
+    leaves_visited: usize,
+    upcoming: Upcoming,
     /// The current row. The value is in `leaf` unless it is `owned`.
     key: Vec<u8>,
     prefix_len: usize,
@@ -92,34 +60,45 @@ pub(crate) struct Scan<'a> {
 
 impl<'a> Scan<'a> {
     pub(crate) fn new(reader: Reader<'a>, table: Arc<TableState>, bounds: Bounds, reverse: bool) -> Scan<'a> {
-        let rest = Some(bounds);
-        let key = Vec::new();
         Scan {
             reader,
             table,
-            watcher: None,
-            rest,
+            txn: None,
+            unreported: None,
+            rest: Some(bounds),
             reverse,
+            has_failed: false,
             keys_only: false,
+            skips_ghost_runs: false,
+            log: None,
             leaf: None,
             slots: 0..0,
             all_seen: false,
-            leaves: 0,
-            key,
+            leaves_visited: 0,
+            key: Vec::new(),
             prefix_len: 0,
             slot: 0,
             value: 0..0,
-            upcoming: (PageId::NONE, 0),
+            upcoming: Upcoming::default(),
             owned: None,
         }
     }
 
-    pub(crate) fn keys_only(self) -> Scan<'a> {
-        Scan { keys_only: true, ..self }
+    pub(crate) fn keys_only(mut self) -> Scan<'a> {
+        self.keys_only = true;
+        self
     }
 
-    pub(crate) fn watched(self, watcher: Watcher<'a>) -> Scan<'a> {
-        Scan { watcher: Some(watcher), ..self }
+    /// For a user's table. A scan that is to verify every leaf must not ask for this.
+    pub(crate) fn skipping_ghost_runs(mut self) -> Scan<'a> {
+        self.skips_ghost_runs = true;
+        self
+    }
+
+    /// Adds what the scan goes through to the read set of `txn`, whose lock must be free whenever it is used.
+    pub(crate) fn read_by(mut self, txn: Option<&'a Mutex<Txn>>) -> Scan<'a> {
+        self.txn = txn;
+        self
     }
 
     /// The row that [`advance`](Self::advance) last moved to.
@@ -134,6 +113,9 @@ impl<'a> Scan<'a> {
     /// Moves to the next row. After a loss it goes on behind the lost keys; after any other error it ends.
     #[inline(always)]
     pub(crate) fn advance(&mut self) -> Result<bool> {
+        if self.reader.is_cut_off() {
+            return self.cut_off();
+        }
         self.owned = None;
         loop {
             let slot = if self.reverse { self.slots.next_back() } else { self.slots.next() };
@@ -147,42 +129,77 @@ impl<'a> Scan<'a> {
             self.key.truncate(self.prefix_len);
             self.key.extend_from_slice(suffix);
             let start = version.value.as_ptr().addr() - leaf.node().bytes().as_ptr().addr();
-            (self.slot, self.value) = (slot, start..start + version.value.len());
+            self.slot = slot;
+            self.value = start..start + version.value.len();
             // A little with each row, so that memory works while the caller does.
-            if self.upcoming.1 < PREFETCHED {
-                self.reader.txns.trees.pool.prefetch(self.upcoming.0, self.upcoming.1, PREFETCH_STEP);
-                self.upcoming.1 += PREFETCH_STEP;
+            if self.upcoming.prefetched < PREFETCH_BYTES {
+                self.reader.txns.trees.pool.prefetch(
+                    self.upcoming.page,
+                    self.upcoming.prefetched,
+                    PREFETCH_STEP,
+                );
+                self.upcoming.prefetched += PREFETCH_STEP;
             }
-            match (self.all_seen || self.reader.sees(version.stamp), version.kind) {
-                (true, CellKind::Inline) => return Ok(true),
-                (true, CellKind::Ghost) => {}
-                _ if self.step(Self::resolve)? => return Ok(true),
-                _ => {}
+            let is_seen = self.all_seen || self.reader.sees(version.stamp);
+            match version.kind {
+                CellKind::Inline if is_seen => return Ok(true),
+                CellKind::Ghost if is_seen => {}
+                _ => {
+                    if self.step(Self::resolve)? {
+                        return Ok(true);
+                    }
+                }
             }
         }
     }
 
+    /// Gives the cause once, and ends the scan. Takes no lock, since this may be a forked child.
+    #[cold]
+    fn cut_off(&mut self) -> Result<bool> {
+        if !std::mem::replace(&mut self.has_failed, true) {
+            self.reader.txns.check_view(self.reader.view)?;
+        }
+        Ok(false)
+    }
+
     #[inline(never)]
     fn step(&mut self, step: fn(&mut Self) -> Result<bool>) -> Result<bool> {
+        if self.has_failed {
+            return Ok(false);
+        }
         let result = step(self);
-        self.reader.conclude(&self.table, result).inspect_err(|error| {
-            if !matches!(error, Error::Lost { .. }) {
-                (self.rest, self.slots) = (None, 0..0);
-            }
-        })
+        let result = self.reader.conclude(&self.table, result);
+        if result.as_ref().is_err_and(|error| !matches!(error, Error::Lost { .. })) {
+            self.has_failed = true;
+            self.slots = 0..0;
+        }
+        result
+    }
+
+    /// Adds the keys from where the scan started up to `stop` to the read set. `None` is the far end of its range.
+    fn report_up_to(&mut self, stop: Option<Vec<u8>>) {
+        let (Some(txn), Some(mut read)) = (self.txn, self.unreported.take()) else { return };
+        match stop {
+            Some(stop) if self.reverse => read.from = read.from.max(stop),
+            Some(stop) if read.to.as_ref().is_none_or(|to| stop < *to) => read.to = Some(stop),
+            _ => {}
+        }
+        txn.lock().reads.close_scan(&self.table, &read);
     }
 
     /// Reads a value that is not in the leaf. False if the view sees no such row.
     fn resolve(&mut self) -> Result<bool> {
         let Some(leaf) = &self.leaf else { return Ok(false) };
-        let (version, tree, txns) = (leaf.node().version(self.slot), self.table.tree, self.reader.txns);
-        let cell = match self.reader.sees(version.stamp) {
-            true => Some((version.kind, Found::Owned(version.value.to_vec()))),
-            false => self.reader.cell(tree, &self.key)?,
+        let version = leaf.node().version(self.slot);
+        let tree = self.table.tree;
+        let cell = if self.reader.sees(version.stamp) {
+            Some((version.kind, Found::Owned(version.value.to_vec())))
+        } else {
+            self.reader.cell(tree, &self.key, &mut self.log)?
         };
         self.owned = match cell {
             Some((CellKind::Large, reference)) if !self.keys_only => {
-                Some(txns.read_large(tree, &self.key, reference.bytes())?)
+                Some(self.reader.txns.read_large(tree, &self.key, reference.bytes())?)
             }
             cell => cell.map(|(_, value)| value.into_vec()),
         };
@@ -190,63 +207,92 @@ impl<'a> Scan<'a> {
     }
 
     fn next_leaf(&mut self) -> Result<bool> {
-        (self.leaf, self.slots) = (None, 0..0);
-        let Some(mut bounds) = self.rest.take() else { return Ok(false) };
+        self.leaf = None;
+        self.slots = 0..0;
+        let Some(mut bounds) = self.rest.take() else { return self.finish() };
         self.reader.begin(&self.table)?;
-        if bounds.is_empty() {
-            return Ok(false);
+        if let Some(txn) = self.txn
+            && self.unreported.is_none()
+        {
+            txn.lock().reads.open_scan(&self.table);
+            self.unreported = Some(bounds.clone());
         }
-        // A short scan reads no leaf in vain, and a long one soon reads many at once.
-        let trees = &self.reader.txns.trees;
-        let count = (self.leaves * 2).min(trees.pool.batch() / 2);
-        self.leaves += 1;
-        let (seek, ahead) = match self.reverse {
-            false => (Seek::At(&bounds.from), Ahead::Right(count)),
-            true => (bounds.to.as_deref().map_or(Seek::Last, Seek::Before), Ahead::Left(count)),
-        };
-        let mut upcoming = PageId::NONE;
-        let leaf = trees.descend(self.table.tree, seek, Mode::Shared, ahead, |node| {
-            if node.level() == 1 {
-                upcoming = seek.neighbour(node, self.reverse).unwrap_or_default();
-            }
-        });
-        let leaf = match leaf.and_then(|leaf| self.reader.check_void(leaf.node()).map(|()| leaf.pin())) {
+        let ghost_runs = &self.reader.txns.ghost_runs;
+        if self.skips_ghost_runs && !ghost_runs.skip(self.reader, self.table.tree, &mut bounds, self.reverse)
+        {
+            return self.finish();
+        }
+        if bounds.is_empty() {
+            return self.finish();
+        }
+        let leaf = match self.pin_first_leaf(&bounds) {
             Ok(leaf) => leaf,
             Err(error) => {
-                if let Error::Lost { from, to, .. } = &error {
-                    self.rest = bounds.pass(from, to.as_deref(), self.reverse).then_some(bounds);
+                // Keys that could not be read stay out of the read set, where they would fail the commit too.
+                let stop = if self.reverse { bounds.to.clone() } else { Some(bounds.from.clone()) };
+                // Going down from the table's end, it has read nothing yet: no key is as high as this.
+                self.report_up_to(Some(stop.unwrap_or_else(|| vec![0xff; MAX_KEY_LEN + 1])));
+                if let Error::Lost { from, to, .. } = &error
+                    && bounds.pass(from, to.as_deref(), self.reverse)
+                {
+                    self.rest = Some(bounds);
                 }
                 return Err(error);
             }
         };
         let node = leaf.node();
-        let done = if self.upcoming.0 == node.id() { self.upcoming.1 } else { 0 };
-        trees.pool.prefetch(node.id(), done, PREFETCHED - done);
-        self.upcoming = (upcoming, 0);
-        self.slots =
-            node.lower_bound(&bounds.from)..bounds.to.as_ref().map_or(node.len(), |to| node.lower_bound(to));
+        self.slots = bounds.slots_in(node);
         self.all_seen = node.lsn() < self.reader.view.horizon;
-        if let Some(watcher) = &self.watcher {
-            let to = [bounds.to.as_deref(), node.high()].into_iter().flatten().min();
-            watcher(Bounds { from: node.low().max(&bounds.from).to_vec(), to: to.map(Vec::from) });
-        }
-        self.key.clear();
-        self.key.extend_from_slice(node.prefix());
+        node.prefix().clone_into(&mut self.key);
         self.prefix_len = self.key.len();
-        self.rest = bounds.pass(node.low(), node.high(), self.reverse).then_some(bounds);
+        if bounds.pass(node.low(), node.high(), self.reverse) {
+            self.rest = Some(bounds);
+        }
         self.leaf = Some(leaf);
         Ok(true)
     }
+
+    fn finish(&mut self) -> Result<bool> {
+        self.report_up_to(None);
+        Ok(false)
+    }
+
+    /// The leaf at the near end of `bounds`.
+    fn pin_first_leaf(&mut self, bounds: &Bounds) -> Result<Pinned<'a>> {
+        let txns = self.reader.txns;
+        // A short scan reads no leaf in vain, and a long one soon reads many at once.
+        let count = (self.leaves_visited * 2).min(txns.trees.pool.batch() / 2);
+        self.leaves_visited += 1;
+        let (seek, ahead) = match self.reverse {
+            false => (Seek::At(&bounds.from), Ahead::Right(count)),
+            true => (bounds.to.as_deref().map_or(Seek::Last, Seek::Before), Ahead::Left(count)),
+        };
+        let mut upcoming = PageId::NONE;
+        let leaf = txns.trees.descend(self.table.tree, seek, Mode::Shared, ahead, |node| {
+            if node.level() == 1 {
+                upcoming = seek.neighbour(node, self.reverse).unwrap_or_default();
+            }
+        })?;
+        self.reader.check_void(leaf.node())?;
+        if self.skips_ghost_runs {
+            txns.ghost_runs.note_leaf(self.reader, &leaf);
+        }
+        let prefetched = if self.upcoming.page == leaf.page() { self.upcoming.prefetched } else { 0 };
+        txns.trees.pool.prefetch(leaf.page(), prefetched, PREFETCH_BYTES - prefetched);
+        self.upcoming = Upcoming { page: upcoming, prefetched: 0 };
+        Ok(leaf.pin())
+    }
 }
 
-impl Bounds {
-    /// Leaves the keys from `low` up to `high` behind. False if the table ends there.
-    pub(super) fn pass(&mut self, low: &[u8], high: Option<&[u8]>, reverse: bool) -> bool {
-        match (reverse, high) {
-            (true, _) => low.clone_into(self.to.get_or_insert_default()),
-            (false, Some(high)) => high.clone_into(&mut self.from),
-            (false, None) => return false,
+impl Drop for Scan<'_> {
+    fn drop(&mut self) {
+        if self.reader.txns.process.has_forked() {
+            // Unpinning may take the page's latch.
+            std::mem::forget(self.leaf.take());
+        } else if self.unreported.is_some() {
+            // It stopped on a row. Nothing beyond that row has been read.
+            let stop = if self.reverse { std::mem::take(&mut self.key) } else { successor(&self.key) };
+            self.report_up_to(Some(stop));
         }
-        true
     }
 }

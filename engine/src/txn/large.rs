@@ -113,7 +113,8 @@ impl Txns {
             Error::Lost { table: String::new(), from, to, page, expected_lsn, found_lsn }
         };
         let reference = Reference::read(reference).ok_or_else(|| lost(0, 0, None))?;
-        let (mut left, mut number) = (reference.len.get() as usize, 0);
+        let mut left = reference.len.get() as usize;
+        let mut number = 0;
         while left > 0 {
             let first = reference.chunk(tree, number);
             let leaf = match leaf_for(first.as_bytes(), left) {
@@ -122,7 +123,8 @@ impl Txns {
                 }
                 leaf => leaf?,
             };
-            let (node, before) = (leaf.node(), number);
+            let node = leaf.node();
+            let first_number = number;
             for slot in node.lower_bound(first.as_bytes())..node.len() {
                 let chunk = node.version(slot).value;
                 if left == 0
@@ -132,9 +134,10 @@ impl Txns {
                     break;
                 }
                 visit(node.id(), chunk, left);
-                (left, number) = (left - chunk.len(), number + 1);
+                left -= chunk.len();
+                number += 1;
             }
-            if number == before {
+            if number == first_number {
                 return Err(lost(node.id().0, 0, None));
             }
         }
@@ -143,8 +146,8 @@ impl Txns {
 
     /// The roots of dropped tables whose pages have yet to be given back.
     pub(super) fn dropped_trees(&self, reader: Reader<'_>) -> Result<Vec<TreeId>> {
-        let (mut scan, mut trees) =
-            (Scan::new(reader, self.garbage.clone(), Bounds::default(), false), Vec::new());
+        let mut scan = Scan::new(reader, self.garbage.clone(), Bounds::default(), false);
+        let mut trees = Vec::new();
         while scan.advance()? {
             trees.extend(noted_table(scan.row().0));
         }
@@ -154,36 +157,45 @@ impl Txns {
     /// Gives back the pages of garbage that no one can reach, until it has cut about `budget` leaves. True if
     /// there may be more. For one thread at a time.
     pub(crate) fn collect_garbage(&self, mut budget: usize) -> Result<bool> {
-        let (horizon, trees) = (self.horizon(), &self.trees);
-        let tables_too = !self.has_unsheltered_writers();
+        let trees = &self.trees;
+        let horizon = self.horizon();
+        self.ghost_runs.sweep(horizon.seen);
+        // A loser may have changes to undo in a dropped table, and no view that keeps the table in being.
+        let tables_too = self.losers().is_empty();
         let mut rest = Some(Vec::new());
         while let Some(from) = rest {
             let leaf = trees.leaf_or_blank(TreeId::GARBAGE, &from, Ahead::Right(0))?;
             let node = leaf.node();
-            let ripe = |slot: &usize| {
+            let is_unreachable = |slot: &usize| {
                 node.version(*slot).kind != CellKind::Ghost
                     && node.version(*slot).stamp.txn.first_lsn() < horizon.seen
             };
-            let notes: Vec<Vec<u8>> =
-                (node.lower_bound(&from)..node.len()).filter(ripe).map(|slot| node.key(slot)).collect();
+            let notes: Vec<Vec<u8>> = (node.lower_bound(&from)..node.len())
+                .filter(is_unreachable)
+                .map(|slot| node.key(slot))
+                .collect();
             rest = node.high().map(Vec::from);
             drop(leaf);
             for note in notes.iter().filter(|note| tables_too || noted_table(note).is_none()) {
                 let Bounds { from, to } = Bounds::prefix(note);
                 let table = noted_table(note).filter(|tree| !TreeId::BUILT_IN.contains(tree));
-                let done = trees.purge(TreeId::CHUNKS, &from, to.as_deref(), horizon, &mut budget)?
-                    && table.map_or(Ok(true), |tree| trees.purge(tree, &[], None, horizon, &mut budget))?;
-                if !done {
+                if !trees.purge(TreeId::CHUNKS, &from, to.as_deref(), horizon, &mut budget)? {
                     return Ok(true);
                 }
-                self.strike_note(note, table)?;
+                if let Some(tree) = table {
+                    self.ghost_runs.forget_tree(tree);
+                    if !trees.purge(tree, &[], None, horizon, &mut budget)? {
+                        return Ok(true);
+                    }
+                }
+                self.remove_note(note, table)?;
             }
         }
         Ok(false)
     }
 
     /// Removes a note, and with it the root of the table that it names.
-    fn strike_note(&self, note: &[u8], table: Option<TreeId>) -> Result<()> {
+    fn remove_note(&self, note: &[u8], table: Option<TreeId>) -> Result<()> {
         let pool = &self.trees.pool;
         loop {
             let mut leaf = self.trees.leaf_or_blank(TreeId::GARBAGE, note, Ahead::Right(0))?;

@@ -1,12 +1,16 @@
 //! Reading one key as a view sees it. Older versions come from the log (§5.1.4).
 
+use super::versions::{Older, RowId};
 use super::{TableState, Txns, View};
 use crate::btree::{Seek, Trees};
 use crate::ids::{Lsn, TreeId, TxnId};
 use crate::log::LogReader;
-use crate::page::{CellKind, Node, PageRecord, Record, Stamp};
+use crate::page::{CellKind, Node, Stamp, Version};
 use crate::pool::{Mode, Pinned};
 use crate::{Error, Result, check_key};
+
+/// Whatever is still absent after this many rounds of loading, each key's own descent loads or reports.
+const MAX_LEVELS_LOADED: usize = 6;
 
 /// A value, in its page where that is possible.
 pub(crate) enum Found<'a> {
@@ -31,42 +35,48 @@ impl Found<'_> {
     }
 }
 
-/// A version from the log.
-pub(crate) struct Older {
-    pub stamp: Stamp,
-    pub kind: CellKind,
-    pub value: Vec<u8>,
+/// The changes of its own that a write transaction's reader sees: those up to and including `last`.
+#[derive(Clone, Copy, Default)]
+pub(super) struct OwnChanges {
+    pub txn: TxnId,
+    pub last: Lsn,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Reader<'a> {
     pub(super) txns: &'a Txns,
     pub(super) view: &'a View,
-    /// A write transaction also sees its own changes, up to the LSN.
-    pub(super) own: (TxnId, Lsn),
+    pub(super) own: OwnChanges,
 }
 
 impl<'a> Reader<'a> {
     #[inline]
     pub(crate) fn new(txns: &'a Txns, view: &'a View) -> Reader<'a> {
-        Reader { txns, view, own: (TxnId::NONE, Lsn::NONE) }
+        Reader { txns, view, own: OwnChanges::default() }
     }
 
     #[inline]
     pub(super) fn sees(&self, stamp: Stamp) -> bool {
-        self.view.sees(stamp.txn) || (stamp.txn == self.own.0 && stamp.lsn < self.own.1)
+        self.view.sees(stamp.txn) || (stamp.txn == self.own.txn && stamp.lsn <= self.own.last)
     }
 
+    /// Whether even the rows of a leaf that is already pinned must no longer be given out.
+    #[inline]
+    pub(super) fn is_cut_off(&self) -> bool {
+        self.txns.process.has_forked() || self.view.failure().is_some()
+    }
+
+    /// Fails for a leaf that stands for a lost page, unless the reader sees the delete that accepted the loss.
     #[inline]
     pub(super) fn check_void(&self, leaf: Node<'_>) -> Result<()> {
-        if self.view.sees(leaf.void()) || leaf.void() == self.own.0 {
+        if self.view.sees(leaf.void()) || leaf.void() == self.own.txn {
             Ok(())
         } else {
             Err(Trees::lost_keys(leaf))
         }
     }
 
-    /// Ends a read: an expired view explains any result, and other errors get the table's name.
+    /// Ends a read: a view that can no longer be used explains any result, and other errors get the table's name.
     #[inline]
     pub(super) fn conclude<T>(&self, table: &TableState, result: Result<T>) -> Result<T> {
         self.txns.check_view(self.view)?;
@@ -81,9 +91,10 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub(crate) fn get(&self, table: &TableState, key: &[u8]) -> Result<Option<Found<'a>>> {
+        self.txns.check_view(self.view)?;
         check_key(key)?;
-        self.begin(table)?;
-        let found = self.cell(table.tree, key).and_then(|cell| match cell {
+        self.txns.check_table(table, self.view)?;
+        let found = self.cell(table.tree, key, &mut None).and_then(|cell| match cell {
             Some((CellKind::Large, reference)) => {
                 Ok(Some(Found::Owned(self.txns.read_large(table.tree, key, reference.bytes())?)))
             }
@@ -92,36 +103,70 @@ impl<'a> Reader<'a> {
         self.conclude(table, found)
     }
 
-    /// The row as it is stored, unless it is absent or deleted.
+    pub(crate) fn contains_key(&self, table: &TableState, key: &[u8]) -> Result<bool> {
+        self.txns.check_view(self.view)?;
+        check_key(key)?;
+        Ok(self.stored(table, key)?.is_some())
+    }
+
+    /// The row as it is stored, unless it is absent or deleted. `log` is made when it is first needed, and keeps
+    /// its blocks for the caller's next row.
     #[inline]
-    pub(super) fn cell(&self, tree: TreeId, key: &[u8]) -> Result<Option<(CellKind, Found<'a>)>> {
-        let mut missed = None;
+    pub(super) fn cell(
+        &self,
+        tree: TreeId,
+        key: &[u8],
+        log: &mut Option<LogReader<'a>>,
+    ) -> Result<Option<(CellKind, Found<'a>)>> {
+        let mut unreadable = None;
         loop {
             let leaf = self.txns.trees.leaf(tree, Seek::At(key), Mode::Shared)?;
             let node = leaf.node();
             self.check_void(node)?;
             let Ok(slot) = node.search(key) else { return Ok(None) };
-            let (stamp, kind) = (node.version(slot).stamp, node.version(slot).kind);
+            let Version { stamp, kind, .. } = node.version(slot);
             if self.sees(stamp) {
-                return Ok((kind != CellKind::Ghost).then(|| (kind, Found::InPage(leaf.pin(), slot))));
+                if kind == CellKind::Ghost {
+                    return Ok(None);
+                }
+                return Ok(Some((kind, Found::InPage(leaf.pin(), slot))));
             }
             drop(leaf);
-            match self.txns.older(stamp, |stamp| self.sees(stamp)) {
-                // The writer was rolled back by force, and its log reclaimed, since we saw its stamp.
-                Err(Error::LogDamaged { .. }) if missed.replace(stamp) != Some(stamp) => {}
-                older => {
-                    return Ok(older?
-                        .filter(|older| older.kind != CellKind::Ghost)
-                        .map(|older| (older.kind, Found::Owned(older.value))));
+            let log = log.get_or_insert_with(|| LogReader::new(&self.txns.log));
+            match self.seen_before(RowId { tree, key }, stamp, log) {
+                Ok(Some(older)) if older.kind != CellKind::Ghost => {
+                    return Ok(Some((older.kind, Found::Owned(older.value))));
                 }
+                Ok(_) => return Ok(None),
+                // The writer may have been undone, and its log reclaimed, since we saw its stamp.
+                Err(Error::LogDamaged { .. }) if unreadable != Some(stamp) => unreadable = Some(stamp),
+                Err(error) => return Err(error),
             }
         }
+    }
+
+    /// The newest version before the change `stamp` that this reader sees.
+    fn seen_before(
+        &self,
+        row: RowId<'_>,
+        mut stamp: Stamp,
+        log: &mut LogReader<'a>,
+    ) -> Result<Option<Older>> {
+        // Two searches, since a visible change of its own may lie on top of commits that the view does not see.
+        if stamp.txn == self.own.txn {
+            let is_later_own = |stamp: Stamp| stamp.txn == self.own.txn && stamp.lsn > self.own.last;
+            match self.txns.version_before(row, stamp, log, is_later_own)? {
+                Some(older) if !self.sees(older.stamp) => stamp = older.stamp,
+                older => return Ok(older),
+            }
+        }
+        self.txns.version_before(row, stamp, log, |stamp| !self.view.sees(stamp.txn))
     }
 
     /// Like [`get`](Self::get), without following a reference to a large value.
     pub(crate) fn stored(&self, table: &TableState, key: &[u8]) -> Result<Option<(CellKind, Found<'a>)>> {
         self.begin(table)?;
-        self.conclude(table, self.cell(table.tree, key))
+        self.conclude(table, self.cell(table.tree, key, &mut None))
     }
 
     pub(crate) fn get_many<K: AsRef<[u8]>>(
@@ -129,6 +174,7 @@ impl<'a> Reader<'a> {
         table: &TableState,
         keys: &[K],
     ) -> Result<Vec<Option<Vec<u8>>>> {
+        self.txns.check_view(self.view)?;
         let mut values = Vec::with_capacity(keys.len());
         while values.len() < keys.len() {
             let rest = &keys[values.len()..];
@@ -140,19 +186,17 @@ impl<'a> Reader<'a> {
     }
 
     /// Loads the leaves of `keys` together, level by level. Gives how many keys it has covered.
-    fn load_for<K: AsRef<[u8]>>(&self, table: &TableState, keys: &[K]) -> Result<usize> {
+    pub(super) fn load_for<K: AsRef<[u8]>>(&self, table: &TableState, keys: &[K]) -> Result<usize> {
         self.begin(table)?;
         let trees = &self.txns.trees;
         let keys = &keys[..keys.len().min(trees.pool.batch())];
         let mut waiting: Vec<&[u8]> = keys.iter().map(AsRef::as_ref).collect();
-        // Whatever is still absent after a few levels, the gets load or report by themselves.
-        for _ in 0..6 {
+        for _ in 0..MAX_LEVELS_LOADED {
             let mut pages = Vec::with_capacity(waiting.len());
             waiting.retain(|key| {
-                trees
-                    .first_absent(table.tree, key)
-                    .inspect(|(page, _)| pages.push(*page))
-                    .is_some_and(|(_, more)| more)
+                let Some((page, has_children)) = trees.first_absent(table.tree, key) else { return false };
+                pages.push(page);
+                has_children
             });
             if pages.is_empty() {
                 break;
@@ -162,33 +206,5 @@ impl<'a> Reader<'a> {
             trees.pool.load(&pages)?;
         }
         Ok(keys.len())
-    }
-}
-
-impl Txns {
-    /// The newest version before the change `stamp` that `accept` takes. `None` if the row did not exist.
-    pub(crate) fn older(&self, mut stamp: Stamp, accept: impl Fn(Stamp) -> bool) -> Result<Option<Older>> {
-        let (mut reader, mut bytes) = (LogReader::new(&self.log), Vec::new());
-        loop {
-            let damaged = Error::LogDamaged { lsn: stamp.lsn.0 };
-            let (_, Record::Page(PageRecord { owner: Some(owner), undo: Some(undo), .. })) =
-                reader.read(stamp.lsn, &mut bytes)?
-            else {
-                return Err(damaged);
-            };
-            match undo.before {
-                _ if owner.txn != stamp.txn => return Err(damaged),
-                None => return Ok(None),
-                Some(before) if before.stamp.lsn >= stamp.lsn => return Err(damaged),
-                Some(before) if accept(before.stamp) => {
-                    return Ok(Some(Older {
-                        stamp: before.stamp,
-                        kind: before.kind,
-                        value: before.value.to_vec(),
-                    }));
-                }
-                Some(before) => stamp = before.stamp,
-            }
-        }
     }
 }

@@ -57,8 +57,10 @@ impl Txns {
     #[cold]
     pub(crate) fn explain(&self, error: Error, table: &TableState) -> Error {
         let error = error.in_table(&table.name);
-        if let Error::Lost { table, from, to, .. } = &error {
-            self.lost.note(LostRange { table: table.clone(), from: from.clone(), to: to.clone() });
+        if let Error::Lost { table: name, from, to, .. } = &error {
+            self.lost.note(LostRange { table: name.clone(), from: from.clone(), to: to.clone() });
+            // A `delete_range` that jumped over the lost page could not make its keys usable again.
+            self.ghost_runs.forget_tree(table.tree);
         }
         error
     }
@@ -72,7 +74,7 @@ pub(crate) struct LostRanges {
 }
 
 impl LostRanges {
-    const MOST: usize = 200;
+    const MAX_RANGES: usize = 200;
 
     pub(crate) fn new(ranges: Vec<LostRange>) -> LostRanges {
         LostRanges { ranges: ranges.into(), changed: false.into() }
@@ -81,7 +83,7 @@ impl LostRanges {
     fn note(&self, range: LostRange) {
         let mut ranges = self.ranges.lock();
         if let Err(at) = ranges.binary_search(&range)
-            && ranges.len() < LostRanges::MOST
+            && ranges.len() < LostRanges::MAX_RANGES
         {
             ranges.insert(at, range);
             self.changed.store(true, Ordering::Relaxed);

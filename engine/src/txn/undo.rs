@@ -2,16 +2,28 @@
 //!
 //! Undo checks the stamp first, so undoing a change twice, or on a page that was replaced, does nothing.
 
-use parking_lot::Mutex;
-
-use super::registry::Chain;
+use super::versions::RowId;
+use super::writer::Writer;
 use super::{Bounds, Txns};
 use crate::btree::Seek;
+use crate::counters::{Counter, count};
 use crate::ids::{Lsn, PageId, TreeId, TxnId};
 use crate::log::{Claim, LogReader};
-use crate::page::{Backup, Change, Owner, PageRecord, Record, Undo};
-use crate::pool::{Guard, Mode};
+use crate::page::{Backup, Change, Owner, PageRecord, Record, Stamp, Undo, Version};
+use crate::pool::{Guard, Mode, Step};
 use crate::{Error, Result};
+
+/// How often undo descends again to a page that seems lost and yet cannot be given up.
+const MAX_RETRIES: usize = 3;
+
+/// Where undo has to go for a key.
+enum Target<'a> {
+    Leaf(Guard<'a>),
+    /// The keys up to `end` can never be read again, so a change to them need not be undone.
+    Gone {
+        end: Option<Vec<u8>>,
+    },
+}
 
 impl Txns {
     /// Undoes a loser and ends it. Several threads may do that at once.
@@ -19,20 +31,27 @@ impl Txns {
         self.undo_some(txn, usize::MAX)
     }
 
-    pub(crate) fn undo_some(&self, txn: TxnId, most: usize) -> Result<()> {
-        let Some(chain) = self.chain(txn) else { return Ok(()) };
-        if self.undo(&chain, Lsn::NONE, most)? { self.log_abort(txn) } else { Ok(()) }
+    /// Undoes up to `max_changes` of a loser's changes, and ends it if none is left.
+    pub(crate) fn undo_some(&self, txn: TxnId, max_changes: usize) -> Result<()> {
+        let Some(writer) = self.writer(txn) else { return Ok(()) };
+        assert!(!writer.chain.lock().open, "only a loser is undone to its start");
+        if self.undo(&writer, Lsn::NONE, max_changes)? {
+            self.log_abort(txn)?;
+        }
+        Ok(())
     }
 
-    /// Undoes up to `most` of the changes after `keep`. True if none is left.
-    pub(super) fn undo(&self, chain: &Mutex<Chain>, keep: Lsn, most: usize) -> Result<bool> {
-        let (mut reader, mut bytes) = (LogReader::new(&self.log), Vec::new());
-        for _ in 0..most {
-            let mut chain = chain.lock();
+    /// Undoes up to `max_changes` of the changes after `keep`. True if none is left.
+    pub(super) fn undo(&self, writer: &Writer, keep: Lsn, max_changes: usize) -> Result<bool> {
+        let mut reader = LogReader::new(&self.log);
+        let mut bytes = Vec::new();
+        for _ in 0..max_changes {
+            let mut chain = writer.chain.lock();
             let lsn = chain.undo_next;
             if lsn <= keep {
                 return Ok(true);
             }
+            count(Counter::ChangesUndone);
             match reader.read(lsn, &mut bytes)?.1 {
                 Record::Page(PageRecord { owner: Some(owner), undo: Some(undo), change, .. })
                     if owner.txn == chain.txn && owner.undo_next < lsn =>
@@ -52,45 +71,50 @@ impl Txns {
         Ok(false)
     }
 
-    /// The leaf for `key`. `Err` inside, with the end of the loss, if its page is lost: then it is marked so,
-    /// and the change that was not undone can never show.
-    fn leaf_to_undo(
-        &self,
-        txn: TxnId,
-        tree: TreeId,
-        key: &[u8],
-    ) -> Result<Result<Guard<'_>, Option<Vec<u8>>>> {
+    /// Undoes all of a loser's changes to one row, whose newest is `stamp`, so that a writer need not wait for the
+    /// rest. Does nothing if the row has changed since.
+    ///
+    /// This is a system transaction, and leaves the loser's chain alone. Its undo later finds other stamps on the
+    /// row, and passes over these changes.
+    pub(super) fn undo_row(&self, row: RowId<'_>, stamp: Stamp) -> Result<()> {
+        let mut log = LogReader::new(&self.log);
+        let before = self.version_before(row, stamp, &mut log, |older| older.txn == stamp.txn);
+        let mut leaf = self.trees.leaf(row.tree, Seek::At(row.key), Mode::Exclusive)?;
+        let Some(slot) = slot_stamped(&leaf, row.key, stamp.lsn) else { return Ok(()) };
+        // Only now is an error real: had the loser been undone meanwhile, its log might just have been reclaimed.
+        let before = before?;
+        let change = restoring(&leaf, slot, row.key, before.as_ref().map(|before| before.version()))?;
+        self.skip_index.remove_all_of(row, stamp.txn);
+        self.ghost_runs.forget_leaf(&leaf);
+        self.trees.pool.system([(&mut leaf, Step::Change(change))])
+    }
+
+    /// A page that turns out to be lost is marked so, which keeps the change that was not undone from ever showing.
+    fn leaf_to_undo(&self, txn: TxnId, tree: TreeId, key: &[u8]) -> Result<Target<'_>> {
         let mut tries = 0;
         loop {
             match self.trees.leaf(tree, Seek::At(key), Mode::Exclusive) {
                 Err(Error::Lost { page, to, .. }) if self.trees.pool.give_up(PageId(page))? => {
                     // Salvage and restore may come upon the change after all.
                     self.log.append(&[Record::NotUndone { txn, page: PageId(page) }], Claim::Reserved)?;
-                    return Ok(Err(to));
+                    return Ok(Target::Gone { end: to });
                 }
                 // The table has been dropped and collected.
                 Err(Error::Lost { .. }) if self.trees.pool.index.entry(tree.0)?.backup == Backup::Free => {
-                    return Ok(Err(None));
+                    return Ok(Target::Gone { end: None });
                 }
-                Err(Error::Lost { .. }) if tries < 3 => tries += 1,
-                leaf => return leaf.map(Ok),
+                Err(Error::Lost { .. }) if tries < MAX_RETRIES => tries += 1,
+                leaf => return leaf.map(Target::Leaf),
             }
         }
     }
 
     fn undo_write(&self, lsn: Lsn, owner: Owner, key: &[u8], undo: Undo<'_>) -> Result<()> {
-        let Ok(mut leaf) = self.leaf_to_undo(owner.txn, undo.tree, key)? else { return Ok(()) };
-        let node = leaf.node();
-        let Some(slot) = node.search(key).ok().filter(|slot| node.version(*slot).stamp.lsn == lsn) else {
-            return Ok(());
-        };
-        let change = match undo.before {
-            Some(version) if node.fits_row(Ok(slot), key, version.value.len()) => {
-                Change::Set { slot: slot as u16, key, version }
-            }
-            Some(_) => return Err(Error::LogDamaged { lsn: lsn.0 }),
-            None => Change::Cut { from: slot as u16, to: slot as u16 + 1 },
-        };
+        self.skip_index.remove(RowId { tree: undo.tree, key }, lsn);
+        let Target::Leaf(mut leaf) = self.leaf_to_undo(owner.txn, undo.tree, key)? else { return Ok(()) };
+        let Some(slot) = slot_stamped(&leaf, key, lsn) else { return Ok(()) };
+        let change = restoring(&leaf, slot, key, undo.before)?;
+        self.ghost_runs.forget_leaf(&leaf);
         let compensation = self.trees.pool.update(&mut leaf, owner, change, |_| None)?;
         if leaf.node().is_sparse() {
             self.trees.pool.note_untidy(leaf.page(), compensation);
@@ -103,18 +127,42 @@ impl Txns {
         let mut bounds = Bounds { from: low.to_vec(), to: high.map(Vec::from) };
         while !bounds.is_empty() {
             let next = match self.leaf_to_undo(owner.txn, tree, &bounds.from)? {
-                Ok(mut leaf) => {
+                Target::Leaf(mut leaf) => {
                     if leaf.node().void() == owner.txn {
                         let change = Change::Void { txn: TxnId::NEVER, low: &[], high: None };
                         self.trees.pool.update(&mut leaf, owner, change, |_| None)?;
                     }
                     leaf.node().high().map(Vec::from)
                 }
-                Err(end) => end,
+                Target::Gone { end } => end,
             };
             let Some(next) = next else { break };
             bounds.from = next;
         }
         Ok(())
+    }
+}
+
+/// The slot of `key`, if the change at `lsn` is still its newest.
+fn slot_stamped(leaf: &Guard<'_>, key: &[u8], lsn: Lsn) -> Option<usize> {
+    let node = leaf.node();
+    node.search(key).ok().filter(|slot| node.version(*slot).stamp.lsn == lsn)
+}
+
+/// The change that puts the row in `slot` back to `before`.
+fn restoring<'a>(
+    leaf: &Guard<'_>,
+    slot: usize,
+    key: &'a [u8],
+    before: Option<Version<'a>>,
+) -> Result<Change<'a>> {
+    let node = leaf.node();
+    match before {
+        None => Ok(Change::Cut { from: slot as u16, to: slot as u16 + 1 }),
+        Some(version) if node.fits_row(Ok(slot), key, version.value.len()) => {
+            Ok(Change::Set { slot: slot as u16, key, version })
+        }
+        // A row keeps the room of its old values until its writer ends, so the record cannot be right.
+        Some(_) => Err(Error::LogDamaged { lsn: node.version(slot).stamp.lsn.0 }),
     }
 }

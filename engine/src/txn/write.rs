@@ -2,16 +2,18 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use zerocopy::IntoBytes;
 
 use super::large::Reference;
-use super::reads::Reads;
-use super::registry::{Chain, Status};
+use super::read::OwnChanges;
+use super::read_set::ReadSet;
+use super::registry::Status;
+use super::versions::RowId;
+use super::writer::{Chain, Writer};
 use super::{Bounds, Reader, Room, Scan, TableState, Txns, View};
 use crate::btree::{Ahead, Seek, Trees};
 use crate::ids::{Lsn, TreeId, TxnId};
-use crate::page::{CellKind, Change, Owner, Undo, max_inline};
+use crate::page::{CellKind, Change, Owner, Stamp, Undo, max_inline};
 use crate::pool::{Guard, Mode};
 use crate::space::Need;
 use crate::{Error, Result, check_key, check_value};
@@ -19,10 +21,11 @@ use crate::{Error, Result, check_key, check_value};
 #[derive(Default)]
 pub(crate) struct Txn {
     /// From its first write on.
-    pub(super) writer: Option<(TxnId, Arc<Mutex<Chain>>)>,
-    pub(super) reads: Reads,
+    pub(super) writer: Option<Arc<Writer>>,
+    pub(super) reads: ReadSet,
+    /// Whether one of its puts replaced a commit that its view does not see.
     pub(super) covers_unseen: bool,
-    /// Whom its last conflict was with.
+    /// Whom its last conflict was with. `None` if it has had none.
     pub blocker: Option<TxnId>,
     /// Its last change, and what a savepoint remembers.
     pub(super) last: Lsn,
@@ -37,6 +40,12 @@ pub(crate) struct Context<'a> {
     pub room: &'a dyn Room,
 }
 
+pub(super) struct NewRow<'a> {
+    pub key: &'a [u8],
+    pub kind: CellKind,
+    pub value: &'a [u8],
+}
+
 /// The row that a write replaced.
 #[derive(Default)]
 struct Replaced {
@@ -44,25 +53,41 @@ struct Replaced {
     large: Option<Reference>,
 }
 
-enum Attempt<T> {
+pub(super) enum Attempt<T> {
     Done(T),
     Again,
-    /// A loser holds the row.
+    /// A loser holds the whole leaf, and must be undone first.
     Undo(TxnId),
+}
+
+/// Whether a write depends on what it replaces.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Intent {
+    /// A put, which may follow a commit that the view does not see.
+    Overwrite,
+    /// A delete, which tells whether the row was there.
+    ReadAndWrite,
+}
+
+/// Whether a row or a leaf can be written.
+#[derive(PartialEq, Eq)]
+enum Access {
+    Granted,
+    HeldByLoser,
 }
 
 impl Txn {
     pub(crate) fn id(&self) -> TxnId {
-        self.writer.as_ref().map_or(TxnId::NONE, |(txn, _)| *txn)
+        self.writer.as_ref().map_or(TxnId::NONE, |writer| writer.txn)
     }
 
     /// Reads the view, and the transaction's own changes so far.
     pub(crate) fn reader<'a>(&self, txns: &'a Txns, view: &'a View) -> Reader<'a> {
-        Reader { txns, view, own: (self.id(), Lsn(self.last.0 + 1)) }
+        Reader { txns, view, own: OwnChanges { txn: self.id(), last: self.last } }
     }
 
-    pub(crate) fn note_read(&mut self, table: &Arc<TableState>, bounds: Bounds) {
-        self.reads.add(table, bounds);
+    pub(crate) fn note_read(&mut self, table: &Arc<TableState>, key: &[u8]) {
+        self.reads.add_key(table, key);
     }
 
     #[inline]
@@ -73,36 +98,37 @@ impl Txn {
         key: &[u8],
         value: &[u8],
     ) -> Result<()> {
-        check_key(key)?;
-        check_value(value)?;
         self.statement(cx, table, |txn| {
-            if key.len() + value.len() <= max_inline(cx.txns.trees.pool.page_size) {
-                return txn.replace(cx, table.tree, key, CellKind::Inline, value).map(drop);
-            }
-            let id = txn.attempt(cx, |_, chain| Ok(Attempt::Done(chain.txn)))?;
-            txn.large_values = txn.large_values.checked_add(1).ok_or_else(|| cx.txns.too_large())?;
-            let reference = Reference::new(id, txn.large_values, value.len());
-            // The row comes first, so that a conflict shows before the chunks are written.
-            txn.replace(cx, table.tree, key, CellKind::Large, reference.as_bytes())?;
-            for (number, chunk) in value.chunks(cx.txns.chunk_len()).enumerate() {
-                txn.write(
-                    cx,
-                    TreeId::CHUNKS,
-                    reference.chunk(table.tree, number).as_bytes(),
-                    CellKind::Inline,
-                    chunk,
-                )?;
-            }
-            Ok(())
+            check_key(key)?;
+            check_value(value)?;
+            txn.put_row(cx, table.tree, key, value)
         })
     }
 
+    #[inline]
+    pub(super) fn put_row(&mut self, cx: Context<'_>, tree: TreeId, key: &[u8], value: &[u8]) -> Result<()> {
+        if key.len() + value.len() <= max_inline(cx.txns.trees.pool.page_size) {
+            return self.replace(cx, tree, key, CellKind::Inline, value).map(drop);
+        }
+        // The chunks' keys hold the transaction's id, which it gets with its first attempt to write.
+        let id = self.attempt(cx, |_, chain| Ok(Attempt::Done(chain.txn)))?;
+        self.large_values = self.large_values.checked_add(1).ok_or_else(|| cx.txns.too_large())?;
+        let reference = Reference::new(id, self.large_values, value.len());
+        // The row comes first, so that a conflict shows before the chunks are written.
+        self.replace(cx, tree, key, CellKind::Large, reference.as_bytes())?;
+        for (number, chunk) in value.chunks(cx.txns.chunk_len()).enumerate() {
+            self.write_row(cx, TreeId::CHUNKS, reference.chunk(tree, number).as_bytes(), chunk)?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn delete(&mut self, cx: Context<'_>, table: &Arc<TableState>, key: &[u8]) -> Result<bool> {
-        check_key(key)?;
-        let existed =
-            self.statement(cx, table, |txn| txn.replace(cx, table.tree, key, CellKind::Ghost, &[]))?;
+        let existed = self.statement(cx, table, |txn| {
+            check_key(key)?;
+            txn.replace(cx, table.tree, key, CellKind::Ghost, &[])
+        })?;
         // The answer is a read, also where nothing was written.
-        self.reads.add(table, Bounds::key(key));
+        self.reads.add_key(table, key);
         Ok(existed)
     }
 
@@ -113,8 +139,9 @@ impl Txn {
         bounds: Bounds,
     ) -> Result<u64> {
         let deleted = self.statement(cx, table, |txn| {
-            let mut scan =
-                Scan::new(txn.reader(cx.txns, cx.view), table.clone(), bounds.clone(), false).keys_only();
+            let mut scan = Scan::new(txn.reader(cx.txns, cx.view), table.clone(), bounds.clone(), false)
+                .keys_only()
+                .skipping_ghost_runs();
             let mut deleted = 0;
             loop {
                 match scan.advance() {
@@ -130,7 +157,7 @@ impl Txn {
                 }
             }
         })?;
-        self.reads.add(table, bounds);
+        self.reads.add_range(table, &bounds);
         Ok(deleted)
     }
 
@@ -144,21 +171,22 @@ impl Txn {
     ) -> Result<T> {
         self.check(cx)?;
         cx.txns.check_table(table, cx.view)?;
-        self.reads.table(table);
+        self.reads.use_table(table);
         let before = self.last;
-        run(self).map_err(|error| {
+        let result = run(self);
+        if result.is_err() {
+            // If this fails, the transaction is abandoned, and its later calls say why.
             let _ = self.rollback_to(cx.txns, before);
-            cx.txns.explain(error, table)
-        })
+        }
+        // A forced rollback or an expired view explains any result.
+        self.check(cx)?;
+        result.map_err(|error| cx.txns.explain(error, table))
     }
 
-    /// Whether the log's limit has ended this transaction.
+    /// Fails once the transaction has been rolled back against its will, or its view has expired.
     #[inline]
     pub(crate) fn check(&self, cx: Context<'_>) -> Result<()> {
-        cx.txns.check_view(cx.view).map_err(|expired| match &self.writer {
-            Some((_, chain)) if !chain.lock().open => cx.txns.too_large(),
-            _ => expired,
-        })
+        cx.txns.check_view(cx.view)
     }
 
     /// Writes a row of a table, and leaves a note if that frees a large value. True if the key was there.
@@ -180,19 +208,22 @@ impl Txn {
 
     /// Tries `step` until it is done, with the chain locked, and makes room between tries.
     #[inline]
-    fn attempt<T>(
+    pub(super) fn attempt<T>(
         &mut self,
         cx: Context<'_>,
         mut step: impl FnMut(&mut Txn, &mut Chain) -> Result<Attempt<T>>,
     ) -> Result<T> {
         loop {
             let result = match self.writer.take() {
-                None => cx.txns.register().map(|writer| self.writer = Some(writer)).map(|()| Attempt::Again),
-                Some((txn, chain)) => {
-                    let mut locked = chain.lock();
-                    let result = if locked.open { step(self, &mut locked) } else { Err(cx.txns.too_large()) };
-                    drop(locked);
-                    self.writer = Some((txn, chain));
+                None => cx.txns.register(cx.view).map(|writer| {
+                    self.writer = Some(writer);
+                    Attempt::Again
+                }),
+                Some(writer) => {
+                    let mut chain = writer.chain.lock();
+                    let result = if chain.open { step(self, &mut chain) } else { Err(writer.closed()) };
+                    drop(chain);
+                    self.writer = Some(writer);
                     result
                 }
             };
@@ -207,7 +238,7 @@ impl Txn {
         }
     }
 
-    /// Whether `own` may write over a change by `txn`. `Some` if a loser must be undone first.
+    /// Whether `own` may write over a change by `txn`. Fails with a conflict if not.
     #[inline]
     fn contend(
         &mut self,
@@ -215,17 +246,17 @@ impl Txn {
         own: TxnId,
         txn: TxnId,
         key: &[u8],
-        blind: bool,
-    ) -> Result<Option<TxnId>> {
+        intent: Intent,
+    ) -> Result<Access> {
         if txn == own || cx.view.sees(txn) {
-            return Ok(None);
+            return Ok(Access::Granted);
         }
         match cx.txns.status(txn) {
-            Some(Status::Loser) => Ok(Some(txn)),
+            Some(Status::Loser) => Ok(Access::HeldByLoser),
             // Its commit is in the log, so ours can only come after it.
-            Some(Status::Committing) | None if blind => {
+            Some(Status::Committing) | None if intent == Intent::Overwrite => {
                 self.covers_unseen = true;
-                Ok(None)
+                Ok(Access::Granted)
             }
             _ => {
                 self.blocker = Some(txn);
@@ -254,7 +285,8 @@ impl Txn {
         kind: CellKind,
         value: &[u8],
     ) -> Result<Replaced> {
-        let (trees, blind) = (&cx.txns.trees, kind != CellKind::Ghost);
+        let trees = &cx.txns.trees;
+        let intent = if kind == CellKind::Ghost { Intent::ReadAndWrite } else { Intent::Overwrite };
         self.attempt(cx, |txn, chain| {
             let mut fostered = false;
             let mut leaf = match tree {
@@ -270,24 +302,30 @@ impl Txn {
             trees.pool.prefetch_for_insert(&leaf);
             let place = node.search(key);
             let before = place.ok().map(|slot| node.version(slot));
-            for writer in [node.void(), before.map_or(TxnId::NONE, |before| before.stamp.txn)] {
-                if let Some(loser) = txn.contend(cx, chain.txn, writer, key, blind)? {
-                    return Ok(Attempt::Undo(loser));
-                }
+            if txn.contend(cx, chain.txn, node.void(), key, intent)? == Access::HeldByLoser {
+                return Ok(Attempt::Undo(node.void()));
+            }
+            if let Some(stamp) = before.map(|before| before.stamp)
+                && txn.contend(cx, chain.txn, stamp.txn, key, intent)? == Access::HeldByLoser
+            {
+                drop(leaf);
+                cx.txns.undo_row(RowId { tree, key }, stamp)?;
+                return Ok(Attempt::Again);
             }
             let existed = before.is_some_and(|before| before.kind != CellKind::Ghost);
             let large = before
                 .filter(|before| before.kind == CellKind::Large)
                 .and_then(|before| Reference::read(before.value));
-            if !existed && !blind {
+            if !existed && kind == CellKind::Ghost {
                 return Ok(Attempt::Done(Replaced::default()));
             }
             if !node.fits_row(place, key, value.len()) {
+                // A full store is emptied by deletes, so they must never split their leaf.
+                assert!(kind != CellKind::Ghost, "a ghost fits where its row was");
                 let need = if tree == TreeId::GARBAGE { Need::Urgent } else { Need::Ordinary };
                 return trees.make_room(leaf, key, cx.txns.horizon(), need).map(|()| Attempt::Again);
             }
-            let change = Change::Write { slot: place.unwrap_or_else(|slot| slot) as u16, key, kind, value };
-            txn.log(cx, chain, &mut leaf, change, place.ok())?;
+            txn.write_in_leaf(cx, chain, &mut leaf, place, NewRow { key, kind, value })?;
             drop(leaf);
             if fostered {
                 trees.adopt_along(tree, key);
@@ -296,6 +334,30 @@ impl Txn {
         })
     }
 
+    /// Writes a row that fits, and that no other transaction holds. `place` is where a search found its key.
+    #[inline]
+    pub(super) fn write_in_leaf(
+        &mut self,
+        cx: Context<'_>,
+        chain: &mut Chain,
+        leaf: &mut Guard<'_>,
+        place: Result<usize, usize>,
+        NewRow { key, kind, value }: NewRow<'_>,
+    ) -> Result<()> {
+        let previous = place.ok().map(|slot| leaf.node().version(slot).stamp.txn);
+        if kind != CellKind::Ghost {
+            cx.txns.ghost_runs.forget_leaf(leaf);
+        }
+        let change = Change::Write { slot: place.unwrap_or_else(|slot| slot) as u16, key, kind, value };
+        self.log(cx, chain, leaf, change, place.ok())?;
+        if let Some(previous) = previous {
+            let stamp = Stamp { lsn: self.last, txn: chain.txn };
+            cx.txns.note_version(RowId { tree: leaf.node().tree(), key }, stamp, previous);
+        }
+        Ok(())
+    }
+
+    /// Logs and applies a change, with the version in the slot `replaces` for its undo.
     #[inline]
     fn log(
         &mut self,
@@ -309,6 +371,7 @@ impl Txn {
         chain.undo_next = cx.txns.trees.pool.update(leaf, owner, change, |leaf| {
             Some(Undo { tree: leaf.node().tree(), before: replaces.map(|slot| leaf.node().version(slot)) })
         })?;
+        assert!(chain.undo_next > owner.undo_next, "a transaction's chain rises");
         self.last = chain.undo_next;
         Ok(())
     }
@@ -319,17 +382,20 @@ impl Txn {
         self.attempt(cx, |txn, chain| {
             trees.replace_lost(tree, key, TxnId::NEVER)?;
             let mut leaf = trees.leaf(tree, Seek::At(key), Mode::Exclusive)?;
-            let (void, low, high) =
-                (leaf.node().void(), leaf.node().low().to_vec(), leaf.node().high().map(Vec::from));
+            let void = leaf.node().void();
             if void == TxnId::NEVER {
+                // The lost rows' lists of versions end here, and new ones may start under the same keys.
+                cx.txns.skip_index.clear();
+                let low = leaf.node().low().to_vec();
+                let high = leaf.node().high().map(Vec::from);
                 let change = Change::Void { txn: chain.txn, low: &low, high: high.as_deref() };
                 return txn.log(cx, chain, &mut leaf, change, None).map(Attempt::Done);
             }
-            match txn.contend(cx, chain.txn, void, key, false)? {
-                Some(loser) => Ok(Attempt::Undo(loser)),
-                None if void == chain.txn => Ok(Attempt::Done(())),
+            match txn.contend(cx, chain.txn, void, key, Intent::ReadAndWrite)? {
+                Access::HeldByLoser => Ok(Attempt::Undo(void)),
+                Access::Granted if void == chain.txn => Ok(Attempt::Done(())),
                 // The page could be read after all, and its rows have been passed over.
-                None => {
+                Access::Granted => {
                     txn.blocker = Some(TxnId::NONE);
                     Err(Error::Conflict { table: String::new(), key: key.to_vec() })
                 }

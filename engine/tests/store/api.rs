@@ -2,7 +2,7 @@
 
 use std::ops::Bound::{Excluded, Included};
 
-use mendb::{Db, Error, Snapshot, Table, Transaction};
+use mendb::{Db, Error, Snapshot, Table, Transaction, measure_work};
 
 use crate::rig::{Rig, assert_clean, bytes, key};
 
@@ -13,7 +13,7 @@ fn keys(range: impl Iterator<Item = mendb::Result<(Vec<u8>, Vec<u8>)>>) -> Vec<S
 #[test]
 fn handles_are_send_and_sync() {
     fn shareable<T: Send + Sync>() {}
-    shareable::<(Db, Table, Snapshot, Transaction, Error)>();
+    shareable::<(Db, Table, Snapshot, Transaction, Error, mendb::Range<'static>, mendb::Cursor<'static>)>();
 }
 
 #[test]
@@ -130,4 +130,98 @@ fn each_repair_reaches_the_callback_and_the_histogram() {
         assert_eq!((event.page, event.offset), (Some(made.page), made.offset), "{fault}");
     }
     assert_eq!(rig.db.health().repairs.stalls.count(), mendb::fault::Fault::ALL.len() as u64);
+}
+
+#[test]
+fn single_calls_are_durable_transactions_of_their_own() {
+    let mut rig = Rig::new();
+    rig.db.put(&rig.table, "kept", "1").and(rig.db.put(&rig.table, "gone", "2")).unwrap();
+    assert!(rig.db.delete(&rig.table, "gone").unwrap() && !rig.db.delete(&rig.table, "gone").unwrap());
+    rig.crash();
+    assert_eq!(["kept", "gone"].map(|key| rig.db.get(&rig.table, key).unwrap()), [Some(b"1".into()), None]);
+}
+
+#[test]
+fn write_with_retries_a_conflict_and_returns_the_callers_error() {
+    let rig = Rig::new();
+    let mut runs = 0;
+    let result = rig.db.write_with(|tx| -> Result<(), Box<dyn std::error::Error>> {
+        runs += 1;
+        if tx.contains_key(&rig.table, "k")? {
+            return Err("taken".into());
+        }
+        rig.db.put(&rig.table, "k", "theirs")?;
+        Ok(tx.put(&rig.table, "k", "ours")?)
+    });
+    assert_eq!((result.unwrap_err().to_string(), runs), ("taken".into(), 2));
+}
+
+#[test]
+fn ends_counts_and_presence_read_no_value_that_they_do_not_return() {
+    let mut rig = Rig::with_rows(3000);
+    rig.put(&key(1500), &bytes(1, 100_000));
+    let (snapshot, tx, table) = (rig.db.snapshot(), rig.db.begin().unwrap(), &rig.table);
+    let row = |i| Some((key(i), rig.rows[&key(i)].clone()));
+    let work = measure_work(|| {
+        assert_eq!((snapshot.first(table).unwrap(), tx.last(table).unwrap()), (row(0), row(2999)));
+        assert_eq!(snapshot.range(table, ..key(2000)).last().transpose().unwrap(), row(1999));
+        assert!(snapshot.contains_key(table, key(1500)).unwrap() && !tx.contains_key(table, "no").unwrap());
+        assert_eq!(snapshot.count(table, key(1499)..=key(1501)).unwrap(), 3);
+    });
+    assert!(work.descents <= 8, "{work:?}");
+    assert_eq!(tx.delete_prefix(table, "key-00001").unwrap(), 1000);
+    assert_eq!((tx.count(table, ..).unwrap(), snapshot.count(table, ..).unwrap()), (2000, 3000));
+}
+
+#[test]
+fn an_owned_range_keeps_its_snapshot_and_its_store() {
+    let mut rig = Rig::with_rows(500);
+    let (before, mut range) = (rig.rows.clone(), rig.db.snapshot().into_range(&rig.table, ..));
+    assert_eq!(range.next().unwrap().unwrap().0, key(0));
+    rig.fill(0..500, 1);
+    drop(rig);
+    let mut cursor = range.cursor();
+    let rest = std::thread::spawn(move || {
+        for (key, value) in before.iter().skip(1) {
+            assert_eq!(cursor.next().unwrap(), Some((&key[..], &value[..])));
+        }
+        assert_eq!(cursor.next().unwrap(), None);
+    });
+    rest.join().unwrap();
+}
+
+#[test]
+fn put_many_takes_any_order_and_is_all_or_nothing() {
+    let mut rig = Rig::with_rows(500);
+    let random = &mut fastrand::Rng::with_seed(1);
+    for _ in 0..3 {
+        let mut row =
+            |seed| (key(random.u32(..1000)), bytes(seed, [0, 100, 100, 900, 3000][random.usize(..5)]));
+        let rows = Vec::from_iter((0..2000).map(&mut row));
+        rig.db.write(|tx| tx.put_many(&rig.table, rows.iter().map(|(key, value)| (key, value)))).unwrap();
+        rig.rows.extend(rows);
+        rig.assert_rows();
+    }
+    let (holder, tx) = (rig.db.begin().unwrap(), rig.db.begin().unwrap());
+    holder.put(&rig.table, key(900), "held").unwrap();
+    let refused = tx.put_many(&rig.table, (0..1000).map(|i| (key(i), "v")));
+    assert!(matches!(refused, Err(Error::Conflict { .. })));
+    let refused = tx.put_many(&rig.table, [(key(1), "v"), (vec![b'z'; 513], "v")]);
+    assert!(matches!(refused, Err(Error::KeyTooLong { .. })));
+    tx.commit().and(holder.rollback()).unwrap();
+    rig.settle();
+    rig.assert_rows();
+    assert_clean(&rig.db);
+}
+
+#[test]
+fn put_many_reads_its_misses_together_and_descends_once_for_neighbours() {
+    let rig = Rig::with_rows(5000);
+    mendb::testing::evict_all(&rig.db).unwrap();
+    let tx = rig.db.begin().unwrap();
+    let before = rig.device.ops();
+    tx.put_many(&rig.table, (0..50).rev().map(|i| (key(i * 101), "v"))).unwrap();
+    assert!(rig.device.ops() - before <= 3, "one submission for each level");
+    let work = measure_work(|| tx.put_many(&rig.table, (0..5000).map(|i| (key(i), "v"))).unwrap());
+    assert!(work.descents < 250, "{work:?}");
 }

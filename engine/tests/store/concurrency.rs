@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
 use std::thread::scope;
+use std::time::Duration;
 
 use mendb::{Options, testing};
 use parking_lot::Mutex;
@@ -31,13 +32,91 @@ fn every_writer_makes_progress_on_a_hot_key() {
 
 #[test]
 fn a_write_that_waits_for_its_own_thread_gives_up_with_the_conflict() {
-    let rig = Rig::on(
-        mendb_blockdev::sim::Simulator::file(1),
-        Options::new().conflict_timeout(std::time::Duration::ZERO),
-    );
+    let rig =
+        Rig::on(mendb_blockdev::sim::Simulator::file(1), Options::new().conflict_timeout(Duration::ZERO));
     let holder = rig.db.begin().unwrap();
     holder.put(&rig.table, "k", "held").unwrap();
     assert!(matches!(rig.db.write(|tx| tx.put(&rig.table, "k", "v")), Err(mendb::Error::Conflict { .. })));
+}
+
+#[test]
+fn a_slow_writer_wins_within_a_few_tries() {
+    let rig = Rig::new();
+    let (db, table, done) = (&rig.db, &rig.table, AtomicBool::new(false));
+    let bump = |tx: &mut mendb::Transaction, pause| {
+        tx.set_durability(mendb::Durability::Relaxed);
+        let seen = tx.get(table, "n")?.map_or(0, |n| n[0]);
+        std::thread::sleep(pause);
+        tx.put(table, "n", [seen.wrapping_add(1)])
+    };
+    let short = Duration::from_millis(1);
+    let mut tries = 0;
+    let result = scope(|threads| {
+        threads.spawn(|| {
+            while !done.load(Ordering::Relaxed) {
+                db.write(|tx| bump(tx, short)).unwrap();
+            }
+        });
+        // This one does not go through `write`.
+        threads.spawn(|| {
+            while !done.load(Ordering::Relaxed) {
+                let mut tx = db.begin().unwrap();
+                let _ = bump(&mut tx, short).and_then(|()| tx.commit());
+            }
+        });
+        let result = db.write(|tx| {
+            tries += 1;
+            // A nested write must not wait for the turn of its own thread.
+            db.put(table, "nested", "v")?;
+            bump(tx, Duration::from_millis(700))
+        });
+        done.store(true, Ordering::Relaxed);
+        result
+    });
+    assert!(result.is_ok() && (2..=6).contains(&tries), "{result:?} after {tries} tries");
+}
+
+#[test]
+fn the_conflict_timeout_bounds_all_tries_together() {
+    let timeout = Duration::from_millis(100);
+    let rig = Rig::on(mendb_blockdev::sim::Simulator::file(1), Options::new().conflict_timeout(timeout));
+    let mut tries = 0;
+    let result = rig.db.write(|tx| {
+        tries += 1;
+        assert!(tries <= 4, "a try began after the timeout");
+        tx.get(&rig.table, "k")?;
+        std::thread::sleep(timeout / 4);
+        rig.db.put(&rig.table, "k", "always first")?;
+        tx.put(&rig.table, "result", "v")
+    });
+    assert!(matches!(result, Err(mendb::Error::Conflict { .. })));
+}
+
+#[test]
+fn a_writer_that_rolls_back_makes_no_commit_conflict() {
+    let rig = Rig::with_rows(30);
+    let (db, table, done) = (&rig.db, &rig.table, AtomicBool::new(false));
+    let conflicts = scope(|threads| {
+        threads.spawn(|| {
+            while !done.load(Ordering::Relaxed) {
+                db.begin().unwrap().put_many(table, (0..3).map(|i| (key(i), "never committed"))).unwrap();
+            }
+        });
+        let commit = |mut tx: mendb::Transaction, key| {
+            tx.set_durability(mendb::Durability::Relaxed);
+            tx.put(table, key, "v").and_then(|()| tx.commit())
+        };
+        let conflicts = (0..3000).filter(|_| {
+            let tx = db.begin().unwrap();
+            tx.count(table, key(0)..key(30)).unwrap();
+            commit(db.begin().unwrap(), "unrelated").unwrap();
+            matches!(commit(tx, "result"), Err(mendb::Error::Conflict { .. }))
+        });
+        let conflicts = conflicts.count();
+        done.store(true, Ordering::Relaxed);
+        conflicts
+    });
+    assert_eq!(conflicts, 0);
 }
 
 #[test]

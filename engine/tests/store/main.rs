@@ -4,6 +4,7 @@ mod api;
 mod backup;
 mod compact;
 mod concurrency;
+mod costs;
 mod creation;
 mod damage;
 mod decoders;

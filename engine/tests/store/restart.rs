@@ -77,7 +77,7 @@ fn redo_of_a_page_that_was_written_only_logs_the_missing_index_record() {
 }
 
 #[test]
-fn readers_see_past_a_loser_and_a_writer_has_it_undone() {
+fn readers_see_past_a_loser_and_a_writer_does_not_wait_for_its_undo() {
     let mut rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new().cache_size(0));
     rig.fill(0..3000, 0);
     let losers = [0, 2000].map(|first| {
@@ -91,7 +91,7 @@ fn readers_see_past_a_loser_and_a_writer_has_it_undone() {
     rig.assert_rows();
     assert_eq!(testing::backlog(&rig.db).1, 2);
     rig.put(&key(7), b"meets the first");
-    assert_eq!(testing::backlog(&rig.db).1, 1);
+    assert_eq!(testing::backlog(&rig.db).1, 2);
     rig.settle();
     assert_eq!(testing::backlog(&rig.db), (0, 0));
     rig.assert_rows();

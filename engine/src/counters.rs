@@ -1,0 +1,57 @@
+//! Counts of the work that a thread does, so that tests can judge a cost without a clock. Without the `testing`
+//! feature nothing is counted.
+
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    Descents,
+    VersionsRead,
+    ChangesUndone,
+}
+
+#[cfg(not(feature = "testing"))]
+#[inline(always)]
+pub(crate) fn count(_: Counter) {}
+
+#[cfg(feature = "testing")]
+pub(crate) use self::enabled::count;
+#[cfg(feature = "testing")]
+pub use self::enabled::{WorkDone, measure_work};
+
+#[cfg(feature = "testing")]
+mod enabled {
+    use std::cell::Cell;
+
+    use super::Counter;
+
+    thread_local!(static COUNTS: [Cell<u64>; 3] = const { [const { Cell::new(0) }; 3] });
+
+    #[inline]
+    pub(crate) fn count(counter: Counter) {
+        COUNTS.with(|counts| counts[counter as usize].update(|count| count + 1));
+    }
+
+    /// What one thread did during [`measure_work`].
+    #[derive(Clone, Copy, Debug)]
+    pub struct WorkDone {
+        /// Walks from a root to a leaf. A scan makes one for each leaf that it visits.
+        pub descents: u64,
+        /// Log records read to find an older version of a row.
+        pub versions_read: u64,
+        /// Log records that a rollback went through.
+        pub changes_undone: u64,
+    }
+
+    /// Runs `work`, and counts what it does on this thread.
+    pub fn measure_work(work: impl FnOnce()) -> WorkDone {
+        let read = || COUNTS.with(|counts| counts.each_ref().map(Cell::get));
+        let before = read();
+        work();
+        let after = read();
+        let added = |counter: Counter| after[counter as usize] - before[counter as usize];
+        WorkDone {
+            descents: added(Counter::Descents),
+            versions_read: added(Counter::VersionsRead),
+            changes_undone: added(Counter::ChangesUndone),
+        }
+    }
+}
