@@ -4,6 +4,8 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use crate::errno::{Class, classify};
+
 /// Why an operation was refused or failed. A page that fails its read is a [`Fault`](crate::Fault).
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -50,13 +52,16 @@ pub enum Error {
     RootTooLarge { len: usize },
     #[error("cannot {op}: {source}")]
     Io { op: &'static str, source: Arc<io::Error> },
+    #[error("the volume was opened by the process that this one was forked from")]
+    Forked,
 }
 
 impl Error {
     pub(crate) fn io(op: &'static str, source: io::Error) -> Error {
-        match source.raw_os_error() {
-            Some(libc::ENOSPC | libc::EDQUOT | libc::EFBIG) => Error::NoSpace,
-            Some(libc::EBADF) => Error::ReadOnly,
+        match source.raw_os_error().map(classify) {
+            Some(Class::NoSpace) => Error::NoSpace,
+            Some(Class::ReadOnly) => Error::ReadOnly,
+            Some(Class::Forked) => Error::Forked,
             _ => Error::Io { op, source: Arc::new(source) },
         }
     }
@@ -64,9 +69,4 @@ impl Error {
     pub(crate) fn errno(op: &'static str, errno: i32) -> Error {
         Error::io(op, io::Error::from_raw_os_error(errno))
     }
-}
-
-/// Whether the error blames the medium. Only such errors retire a block.
-pub(crate) fn is_media_error(errno: i32) -> bool {
-    [libc::EIO, libc::EILSEQ, libc::ENODATA, libc::EBADMSG].contains(&errno)
 }

@@ -115,9 +115,13 @@ impl Geometry {
     pub(crate) fn new(bands: &[u32], paired: bool) -> Option<Geometry> {
         let ends = (0..MAX_BANDS).map(|_| 0.into()).collect();
         let geometry = Geometry { paired, ends, known: 0.into(), zones: 0.into() };
-        let valid =
-            bands.iter().all(|zones| geometry.accepts(*zones).then(|| geometry.push(*zones)).is_some());
-        (valid && geometry.size() >= crate::MIN_SIZE).then_some(geometry)
+        for zones in bands {
+            if !geometry.accepts(*zones) {
+                return None;
+            }
+            geometry.push(*zones);
+        }
+        (geometry.size() >= crate::MIN_SIZE).then_some(geometry)
     }
 
     pub(crate) fn is_paired(&self) -> bool {
@@ -151,7 +155,9 @@ impl Geometry {
     }
 
     pub(crate) fn push(&self, zones: u32) {
-        let (band, end) = (self.bands_before(self.zones()), self.zones() + zones);
+        assert!(self.accepts(zones), "a band keeps its sides a window apart, and fits in the table");
+        let band = self.bands_before(self.zones());
+        let end = self.zones() + zones;
         self.ends[band].store(end, Ordering::Relaxed);
         self.known.store(band + 1, Ordering::Release);
         self.zones.store(end, Ordering::Release);
@@ -159,13 +165,19 @@ impl Geometry {
 
     /// `zones` must be the end of a band.
     pub(crate) fn truncate(&self, zones: u32) {
+        let bands = self.bands_before(zones);
+        assert!(
+            bands > 0 && self.ends[bands - 1].load(Ordering::Relaxed) == zones,
+            "whole bands are cut off"
+        );
         self.zones.store(zones, Ordering::Release);
     }
 
     /// The device block of `at` before any remapping.
     #[inline]
     pub(crate) fn place(&self, at: Address) -> Option<u64> {
-        let (zone, band) = (at.zone(), self.bands_before(at.zone()));
+        let zone = at.zone();
+        let band = self.bands_before(zone);
         let end = self.ends[..self.known.load(Ordering::Acquire)].get(band)?.load(Ordering::Relaxed);
         let (before, base) = match (self.paired, at.side) {
             (true, side) => (0, side as u64 * SECOND / BLOCK as u64),

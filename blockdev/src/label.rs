@@ -1,7 +1,7 @@
 //! The bytes of a label, which has four copies on each device.
 //!
 //! ```text
-//! | Header | bands | spare zones | remapped runs | retired runs | struck blocks | the root of the layer above |
+//! | Header | bands | spare zones | remapped runs | retired runs | blocks that failed once | the root of the layer above |
 //! ```
 //!
 //! The magic and the version stay where they are in every later format.
@@ -90,18 +90,19 @@ fn take<'a, T: FromBytes + Immutable>(rest: &mut &'a [u8], count: U32) -> Option
 impl Label {
     pub(crate) fn encode(&self, role: Side, slot: usize) -> AlignedBuf {
         let pairing = self.pairing.unwrap_or(Pairing { generation: 0, members: [0; 2], confirmed: 0 });
-        let Saved { spare_zones, runs, retired, struck } = &self.remap;
+        let Saved { spare_zones, runs, retired, failed_once } = &self.remap;
         let mut body: Vec<u8> =
             self.bands.iter().chain(spare_zones).flat_map(|number| number.to_le_bytes()).collect();
         body.extend(
             runs.iter()
                 .flatten()
                 .chain(retired.iter().flatten())
-                .chain(struck)
+                .chain(failed_once)
                 .flat_map(|number| number.to_le_bytes()),
         );
         body.extend(&self.root);
         let len = size_of::<Header>() + body.len();
+        assert!(len <= ZONE_BYTES as usize, "a label fits in its slot");
         let header = Header {
             magic: MAGIC,
             version: self.version.into(),
@@ -118,7 +119,7 @@ impl Label {
             id: self.id.into(),
             sequence: self.sequence.into(),
             size: self.size.into(),
-            counts: [self.bands.len(), spare_zones.len(), runs.len(), retired.len(), struck.len()]
+            counts: [self.bands.len(), spare_zones.len(), runs.len(), retired.len(), failed_once.len()]
                 .map(|count| (count as u32).into()),
         };
         let mut bytes = AlignedBuf::zeroed(len.next_multiple_of(BLOCK));
@@ -140,44 +141,51 @@ impl Label {
         if !ours || header.crc != checksum(version, &bytes[CHECKED_FROM..]) {
             return None;
         }
-        let [bands, spare_zones, runs, retired, struck] = header.counts;
+        let [bands, spare_zones, runs, retired, failed_once] = header.counts;
         let bands = take::<U32>(&mut rest, bands)?.iter().map(|zones| zones.get()).collect();
         let remap = Saved {
             spare_zones: take::<U32>(&mut rest, spare_zones)?.iter().map(|zone| zone.get()).collect(),
             runs: take::<[U64; 3]>(&mut rest, runs)?.iter().map(|run| run.map(U64::get)).collect(),
             retired: take::<[U64; 2]>(&mut rest, retired)?.iter().map(|run| run.map(U64::get)).collect(),
-            struck: take::<U64>(&mut rest, struck)?.iter().map(|key| key.get()).collect(),
+            failed_once: take::<U64>(&mut rest, failed_once)?.iter().map(|key| key.get()).collect(),
         };
-        let (id, sequence, features, size) =
-            (header.id.get(), header.sequence.get(), header.features.get(), header.size.get());
-        let (generation, members, confirmed) =
-            (header.generation.get(), header.members.map(U64::get), header.confirmed.get());
-        let pairing = (generation > 0).then_some(Pairing { generation, members, confirmed });
-        let role = *Side::BOTH
-            .get(usize::from(header.role))
-            .filter(|role| **role == Side::A || pairing.is_some())?;
-        Some((
-            Label {
-                version,
-                id,
-                sequence,
-                features,
-                size,
-                grows: header.grows != 0,
-                bands,
-                remap,
-                root: rest.to_vec(),
-                pairing,
-            },
-            role,
-        ))
+        let mut pairing = None;
+        if header.generation > 0 {
+            pairing = Some(Pairing {
+                generation: header.generation.get(),
+                members: header.members.map(U64::get),
+                confirmed: header.confirmed.get(),
+            });
+        }
+        let role = match header.role {
+            0 => Side::A,
+            1 if pairing.is_some() => Side::B,
+            _ => return None,
+        };
+        let label = Label {
+            version,
+            id: header.id.get(),
+            sequence: header.sequence.get(),
+            features: header.features.get(),
+            size: header.size.get(),
+            grows: header.grows != 0,
+            bands,
+            remap,
+            root: rest.to_vec(),
+            pairing,
+        };
+        Some((label, role))
     }
 
     /// The label's geometry and remap table, if they make sense.
     pub(crate) fn load(&self) -> Option<(Geometry, Remap)> {
         let geometry = Geometry::new(&self.bands, self.pairing.is_some())
             .filter(|geometry| geometry.size() <= self.size)?;
-        let remap = Remap::load(&self.remap, &geometry).filter(|_| self.sequence < u64::MAX / 2)?;
+        // No volume gets this far, and counting on from here could overflow.
+        if self.sequence >= u64::MAX / 2 {
+            return None;
+        }
+        let remap = Remap::load(&self.remap, &geometry)?;
         Some((geometry, remap))
     }
 }
@@ -221,7 +229,7 @@ pub mod fuzz {
                 0 => remap.spare_zones.push(a as u32 % 64),
                 1 => remap.runs.push([key, b % 300, c]),
                 2 => remap.retired.push([a, a + b % 300]),
-                _ => remap.struck.push(key),
+                _ => remap.failed_once.push(key),
             }
         }
         exercise(&Label {

@@ -24,10 +24,16 @@
 
 #![warn(missing_docs)]
 
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("mendb needs 64-bit Linux: it uses O_DIRECT and io_uring, and keeps byte offsets in `usize`");
+
 mod backend;
 mod buf;
+mod errno;
 mod error;
+mod fork;
 mod geometry;
+mod io_thread;
 mod label;
 mod remap;
 mod seal;

@@ -2,6 +2,7 @@
 //! page and a page of an earlier volume all fail, and two copies never have the same bytes.
 
 use crate::buf::is_zero;
+use crate::errno::is_media_error;
 use crate::{Address, SEAL};
 
 /// How a read failed.
@@ -13,6 +14,17 @@ pub enum Fault {
     Zeroed,
     /// The read gave this errno.
     Io(i32),
+}
+
+impl Fault {
+    /// Whether the page's blocks are to blame, so that it is to be mended. If not, the read was refused or the device
+    /// is out of reach, and the page may be as good as ever.
+    pub fn is_damage(self) -> bool {
+        match self {
+            Fault::Checksum | Fault::Zeroed => true,
+            Fault::Io(errno) => is_media_error(errno),
+        }
+    }
 }
 
 fn checksum(id: u128, at: Address, page: &[u8]) -> [u8; SEAL] {
@@ -32,6 +44,11 @@ pub(crate) fn seal(id: u128, at: Address, page: &mut [u8]) {
 }
 
 pub(crate) fn verify(id: u128, at: Address, page: &[u8]) -> Option<Fault> {
-    (page[..SEAL] != checksum(id, at, page))
-        .then(|| if is_zero(page) { Fault::Zeroed } else { Fault::Checksum })
+    if page[..SEAL] == checksum(id, at, page) {
+        None
+    } else if is_zero(page) {
+        Some(Fault::Zeroed)
+    } else {
+        Some(Fault::Checksum)
+    }
 }

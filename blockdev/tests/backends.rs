@@ -59,14 +59,14 @@ fn both_backends_work_on_a_disk_and_on_tmpfs() {
     }
 }
 
-#[test]
-fn where_seccomp_refuses_io_uring_the_fallback_works_and_says_so() {
-    let refused = std::thread::spawn(|| {
+/// Does the round trip on a thread for which one system call fails.
+fn round_trip_without(call: libc::c_long, errno: i32) -> IoMode {
+    let refused = std::thread::spawn(move || {
         let step = |code: u32, k: u32, jf: u8| libc::sock_filter { code: code as u16, jt: 0, jf, k };
         let mut filter = [
             step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
-            step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, libc::SYS_io_uring_setup as u32, 1),
-            step(libc::BPF_RET, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32, 0),
+            step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, call as u32, 1),
+            step(libc::BPF_RET, libc::SECCOMP_RET_ERRNO | errno as u32, 0),
             step(libc::BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
         ];
         let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
@@ -78,8 +78,23 @@ fn where_seccomp_refuses_io_uring_the_fallback_works_and_says_so() {
         assert_eq!(installed, 0);
         round_trip(&std::env::temp_dir(), BackendKind::Uring)
     });
-    let mode = refused.join().unwrap();
-    assert!(mode.backend == "sync" && mode.fallback.unwrap().contains("io_uring"));
+    refused.join().unwrap()
+}
+
+#[test]
+fn where_seccomp_refuses_io_uring_the_fallback_works_and_says_so() {
+    for call in [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter] {
+        let mode = round_trip_without(call, libc::EPERM);
+        assert!(mode.backend == "sync" && mode.fallback.unwrap().contains("io_uring"));
+    }
+}
+
+#[test]
+fn a_ring_that_cannot_be_probed_as_before_linux_5_6_is_not_used() {
+    let can_use_rings = round_trip(&std::env::temp_dir(), BackendKind::Uring).backend == "uring";
+    let mode = round_trip_without(libc::SYS_io_uring_register, libc::EINVAL);
+    assert_eq!(mode.backend, "sync");
+    assert_eq!(mode.fallback.unwrap().contains("Linux 5.6"), can_use_rings);
 }
 
 #[test]

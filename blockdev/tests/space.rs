@@ -1,37 +1,12 @@
 //! The format version, holes, and how far apart zones lie.
 
+mod common;
+
 use std::sync::Arc;
 
+use common::*;
 use mendb_blockdev::sim::Simulator;
-use mendb_blockdev::{
-    Access, Address, AlignedBuf, BLOCK, Backend, BackendKind, Error, Fault, FormatOptions, PageRead,
-    PageWrite, Side, Volume, WINDOW, open_target,
-};
-
-const MIB: u64 = 1 << 20;
-
-fn format(backend: Arc<dyn Backend>) -> Volume {
-    let volume = Volume::format(backend, &FormatOptions::default()).unwrap();
-    volume.set_root(b"first").unwrap();
-    volume
-}
-
-fn block(zone: u64, block: u64) -> Address {
-    Address { side: Side::A, block: zone * 256 + block }
-}
-
-fn write(volume: &Volume, at: Address) -> Result<(), Error> {
-    let mut page = AlignedBuf::zeroed(BLOCK);
-    page.fill(7);
-    volume.write_proved(&mut [PageWrite::new(at, &mut page)])
-}
-
-fn fault(volume: &Volume, at: Address) -> Option<Fault> {
-    let mut page = AlignedBuf::zeroed(BLOCK);
-    let mut read = [PageRead::new(at, &mut page)];
-    volume.read(&mut read);
-    read[0].fault
-}
+use mendb_blockdev::{Access, Address, Backend, Error, Fault, FormatOptions, Side, Volume, WINDOW};
 
 #[test]
 fn a_cut_while_the_version_is_raised_leaves_a_root_with_its_own_version() {
@@ -68,7 +43,7 @@ fn later_labels_keep_the_version_and_damage_cannot_change_it() {
 #[test]
 fn holes_stay_as_a_file_grows_and_are_filled_on_request() {
     let dir = tempfile::tempdir().unwrap();
-    let real = open_target(&dir.path().join("volume"), Access::Create, BackendKind::Uring).unwrap();
+    let real = target(&dir.path().join("volume"), Access::Create);
     for backend in [real, Simulator::file(1)] {
         let volume = format(backend);
         let holes_in_mib = || (volume.size() - volume.allocated() + MIB / 2) / MIB;
@@ -82,8 +57,7 @@ fn holes_stay_as_a_file_grows_and_are_filled_on_request() {
         assert_ne!(volume.is_spread_on_device(&[3, 4], 4), Some(false));
 
         volume.punch(5, 0..256).unwrap();
-        let again = FormatOptions { force: true, ..FormatOptions::default() };
-        assert_eq!(Volume::format(volume.backend().clone(), &again).unwrap().allocated(), 64 * MIB);
+        assert_eq!(Volume::format(volume.backend().clone(), &forced()).unwrap().allocated(), 64 * MIB);
     }
 }
 
@@ -182,5 +156,57 @@ fn holes_that_are_refilled_next_fit_are_not_spread_on_the_device() {
         volume.punch(3, 200..256).and(volume.allocate(&[3])).unwrap();
         assert!(volume.is_spread(&[3], 1));
         assert_eq!(volume.is_spread_on_device(&[3], 1), Some(!next_fit));
+    }
+}
+
+#[test]
+fn a_prewrite_reaches_the_simulator() {
+    let file = Simulator::file(1);
+    let volume = format(file.clone());
+    write(&volume, block(3, 5)).and(volume.prewrite(3)).unwrap();
+    assert_eq!(fault(&volume, block(3, 5)), Some(Fault::Zeroed));
+}
+
+#[test]
+fn a_lost_tail_reads_as_zeroes_and_within_a_window_comes_back_with_the_first_write() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("volume");
+    let last = Address { side: Side::B, ..block(29, 255) };
+    for lost in [1, 4096, WINDOW, WINDOW + 1, 64 * MIB - 4096] {
+        write(&format(target(&path, Access::Create)), last).unwrap();
+        std::fs::File::options().write(true).open(&path).unwrap().set_len(64 * MIB - lost).unwrap();
+        for access in [Access::ReadOnly, Access::ReadWrite] {
+            let (volume, root) = Volume::open(target(&path, access)).unwrap();
+            assert!(root == b"first" && fault(&volume, last).is_some_and(Fault::is_damage));
+            assert_eq!(volume.backend().size(), 64 * MIB - lost, "opening and reading change nothing");
+            match write(&volume, last) {
+                Ok(()) => assert!(lost <= WINDOW && volume.allocated() == 64 * MIB),
+                Err(Error::Truncated { .. }) => assert!(lost > WINDOW),
+                Err(Error::ReadOnly) => assert!(lost <= WINDOW && access == Access::ReadOnly),
+                Err(error) => panic!("{error}"),
+            }
+        }
+    }
+}
+
+#[test]
+fn a_device_that_has_shrunk_is_read_and_never_written() {
+    let device = Simulator::new(1, 64 * MIB);
+    write(&format(device.clone()), block(0, 0)).unwrap();
+    let shorter = Simulator::new(1, 63 * MIB);
+    shorter.poke(0, &device.peek(0, 2 * MIB as usize));
+    let (volume, _) = Volume::open(shorter).unwrap();
+    assert_eq!(fault(&volume, block(0, 0)), None);
+    assert!(matches!(volume.set_root(b""), Err(Error::Truncated { .. })));
+}
+
+#[test]
+fn format_erases_the_end_of_a_device_of_any_size() {
+    let size = 100 * MIB + 700 * 1024 + 512;
+    for volume_size in [None, Some(64 * MIB)] {
+        let device = Simulator::new(1, size);
+        device.poke(size - MIB, &vec![0xa9; MIB as usize]);
+        Volume::format(device.clone(), &FormatOptions { size: volume_size, ..forced() }).unwrap();
+        assert!(device.peek(size - MIB, MIB as usize).iter().all(|byte| *byte == 0));
     }
 }

@@ -187,6 +187,7 @@ impl Error {
             }
             Device::ReadOnly | Device::Alone => Error::ReadOnly,
             Device::NotPaired => Error::NotPaired,
+            Device::Forked => Error::Forked,
             Device::NoSpace => Error::Full,
             Device::NoSpares { offset } => Error::NoSpares { offset },
             Device::FlushFailed => Error::FlushFailed,

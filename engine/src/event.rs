@@ -130,9 +130,7 @@ impl Cause {
 /// Tells a bad block, which is ours to mend, from a refusal such as a detached device, which is not.
 pub(crate) fn diagnose(fault: Option<Fault>) -> crate::Result<Option<Cause>> {
     match fault {
-        Some(Fault::Io(errno))
-            if ![libc::EIO, libc::EILSEQ, libc::ENODATA, libc::EBADMSG].contains(&errno) =>
-        {
+        Some(fault @ Fault::Io(errno)) if !fault.is_damage() => {
             Err(crate::Error::io("read the device", std::io::Error::from_raw_os_error(errno)))
         }
         fault => Ok(fault.map(Cause::of)),

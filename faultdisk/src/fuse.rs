@@ -24,17 +24,16 @@ pub(crate) struct OneFile {
 
 impl OneFile {
     fn attributes(&self, ino: INodeNo) -> FileAttr {
-        let (kind, size) =
-            if ino == FILE { (FileType::RegularFile, self.medium.size()) } else { (FileType::Directory, 0) };
-        let (atime, mtime, ctime, crtime) = (UNIX_EPOCH, UNIX_EPOCH, UNIX_EPOCH, UNIX_EPOCH);
+        let kind = if ino == FILE { FileType::RegularFile } else { FileType::Directory };
+        let size = if ino == FILE { self.medium.size() } else { 0 };
         FileAttr {
             ino,
             size,
             blocks: size / 512,
-            atime,
-            mtime,
-            ctime,
-            crtime,
+            atime: UNIX_EPOCH,
+            mtime: UNIX_EPOCH,
+            ctime: UNIX_EPOCH,
+            crtime: UNIX_EPOCH,
             kind,
             perm: 0o700,
             nlink: 1,

@@ -35,7 +35,8 @@ impl LoopDevice {
     /// Attaches `file` to a free loop device with sectors of `sector_size` bytes.
     pub fn attach(file: &Path, sector_size: u32) -> io::Result<LoopDevice> {
         let open = |path: &Path| OpenOptions::new().read(true).write(true).open(path);
-        let (control, backing) = (open(Path::new("/dev/loop-control"))?, open(file)?);
+        let control = open(Path::new("/dev/loop-control"))?;
+        let backing = open(file)?;
         let config = Config {
             fd: backing.as_raw_fd() as u32,
             block_size: sector_size,

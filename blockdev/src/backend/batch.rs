@@ -6,15 +6,16 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
-use super::uring::{Request, Rings};
-use super::{ReadOp, WriteOp};
+use super::uring::{self, Direction, Request};
+use super::{BackendKind, ReadOp, WriteOp};
 use crate::BLOCK;
+use crate::errno::{Class, classify};
 
 const MAX_MERGED: usize = 1 << 20;
 
 /// A read or a write.
 pub(super) trait Transfer {
-    const WRITES: bool;
+    const DIRECTION: Direction;
     fn offset(&self) -> u64;
     /// Valid for the transfer for as long as `self` is borrowed.
     fn memory(&mut self) -> libc::iovec;
@@ -24,7 +25,7 @@ pub(super) trait Transfer {
 }
 
 impl Transfer for ReadOp<'_> {
-    const WRITES: bool = false;
+    const DIRECTION: Direction = Direction::Read;
 
     fn offset(&self) -> u64 {
         self.offset
@@ -47,7 +48,7 @@ impl Transfer for ReadOp<'_> {
 }
 
 impl Transfer for WriteOp<'_> {
-    const WRITES: bool = true;
+    const DIRECTION: Direction = Direction::Write;
 
     fn offset(&self) -> u64 {
         self.offset
@@ -82,33 +83,37 @@ fn resume(len: usize, mut io: impl FnMut(usize) -> io::Result<usize>) -> io::Res
     Ok(len)
 }
 
-pub(super) fn run<T: Transfer>(file: &File, rings: Option<&Rings>, ops: &mut [T]) {
+/// `offsets` ascend, and `memory` is in the same order.
+fn merge(offsets: impl Iterator<Item = u64>, memory: &[libc::iovec]) -> Vec<Request> {
+    let mut requests: Vec<Request> = Vec::with_capacity(memory.len());
+    for (i, (offset, piece)) in offsets.zip(memory).enumerate() {
+        match requests.last_mut() {
+            Some(last)
+                if last.offset + last.len as u64 == offset && last.len + piece.iov_len <= MAX_MERGED =>
+            {
+                last.pieces.end = i + 1;
+                last.len += piece.iov_len;
+            }
+            _ => requests.push(Request { offset, pieces: i..i + 1, len: piece.iov_len, result: 0 }),
+        }
+    }
+    requests
+}
+
+pub(super) fn run<T: Transfer>(file: &File, kind: BackendKind, ops: &mut [T]) {
     let mut order: Vec<usize> = (0..ops.len()).collect();
     order.sort_unstable_by_key(|op| ops[*op].offset());
     let memory: Vec<libc::iovec> = order.iter().map(|op| ops[*op].memory()).collect();
-    let mut requests: Vec<Request> = Vec::with_capacity(ops.len());
-    for (i, (op, piece)) in order.iter().zip(&memory).enumerate() {
-        match requests.last_mut() {
-            Some(last)
-                if last.offset + last.len as u64 == ops[*op].offset()
-                    && last.len + piece.iov_len <= MAX_MERGED =>
-            {
-                (last.pieces.end, last.len) = (i + 1, last.len + piece.iov_len);
-            }
-            _ => requests.push(Request {
-                offset: ops[*op].offset(),
-                pieces: i..i + 1,
-                len: piece.iov_len,
-                result: 0,
-            }),
-        }
-    }
+    let mut requests = merge(order.iter().map(|op| ops[*op].offset()), &memory);
+    // A single request has nothing to overlap with, and takes one system call either way.
+    let wants_ring = kind == BackendKind::Uring && requests.len() > 1;
     // SAFETY: `memory` points into `ops`, which we borrow and leave alone until this returns, and which is
     // writable unless this is a write.
-    if !rings.is_some_and(|rings| unsafe { rings.run(file, &mut requests, &memory, T::WRITES) }) {
+    let done = wants_ring && unsafe { uring::run(file, &mut requests, &memory, T::DIRECTION) };
+    if !done {
+        let call = if T::DIRECTION == Direction::Write { libc::pwritev } else { libc::preadv };
         for request in &mut requests {
-            let (pieces, call) =
-                (&memory[request.pieces.clone()], if T::WRITES { libc::pwritev } else { libc::preadv });
+            let pieces = &memory[request.pieces.clone()];
             // SAFETY: as above.
             let count = unsafe {
                 call(file.as_raw_fd(), pieces.as_ptr(), pieces.len() as i32, request.offset as i64)
@@ -117,14 +122,14 @@ pub(super) fn run<T: Transfer>(file: &File, rings: Option<&Rings>, ops: &mut [T]
         }
     }
     for Request { pieces, len, result, .. } in requests {
-        let final_error = pieces.len() == 1
-            && result < 0
-            && ![libc::EINTR, libc::EAGAIN, libc::ECANCELED].contains(&-result);
+        let is_final_error = pieces.len() == 1 && result < 0 && classify(-result) != Class::Transient;
         for op in &order[pieces] {
-            *ops[*op].errno() = match result {
-                _ if final_error => Some(-result),
-                _ if result as usize == len => None,
-                _ => ops[*op].alone(file).err().map(|error| error.raw_os_error().unwrap_or(libc::EIO)),
+            *ops[*op].errno() = if is_final_error {
+                Some(-result)
+            } else if result as usize == len {
+                None
+            } else {
+                ops[*op].alone(file).err().map(|error| error.raw_os_error().unwrap_or(libc::EIO))
             };
         }
     }

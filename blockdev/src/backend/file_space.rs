@@ -8,6 +8,7 @@ use std::os::unix::fs::MetadataExt;
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
+use nix::sys::statfs::fstatfs;
 use nix::unistd::{Whence, lseek};
 use zerocopy::FromZeros;
 
@@ -17,6 +18,15 @@ const EXTENTS_PER_CALL: usize = 64;
 const EXTENT_LAST: u32 = 0x1;
 /// `UNKNOWN`, `DELALLOC`, `ENCODED` and `NOT_ALIGNED`: such an extent's place says nothing of its blocks.
 const EXTENT_WITHOUT_PLACE: u32 = 0x2 | 0x4 | 0x8 | 0x100;
+const EXTENT_SHARED: u32 = 0x2000;
+const FS_NOCOW_FL: libc::c_int = 0x0080_0000;
+
+// The numbers by which `statfs` names file systems.
+const BTRFS: u32 = 0x9123_683e;
+const EXT4: u32 = 0xef53;
+const ZFS: u32 = 0x2fc1_2fc1;
+const BCACHEFS: u32 = 0xca45_1a4e;
+const NILFS: u32 = 0x3434;
 
 /// `struct fiemap` of `linux/fiemap.h`, with room for its extents.
 #[derive(FromZeros)]
@@ -132,4 +142,39 @@ pub(super) fn holes(file: &File, bytes: Range<u64>) -> io::Result<Vec<Range<u64>
         start = next(end, Whence::SeekHole)?;
     }
     Ok(holes)
+}
+
+fn file_system(file: &File) -> Option<u32> {
+    fstatfs(file).ok().map(|system| system.filesystem_type().0 as u32)
+}
+
+fn inode_flags(file: &File) -> Option<libc::c_int> {
+    let mut flags: libc::c_int = 0;
+    // SAFETY: the kernel writes one int, whatever the request's number says of its size.
+    Errno::result(unsafe { libc::ioctl(file.as_raw_fd(), libc::FS_IOC_GETFLAGS, &raw mut flags) }).ok()?;
+    Some(flags)
+}
+
+/// Has Btrfs write an empty file's blocks in place. Otherwise it puts blocks that are written together side by side,
+/// however far apart their offsets are, and one bad spot takes all copies. A failure shows in [`copies_on_write`].
+pub(super) fn disable_copy_on_write(file: &File) {
+    if file_system(file) == Some(BTRFS)
+        && let Some(flags) = inode_flags(file)
+    {
+        let flags = flags | FS_NOCOW_FL;
+        // SAFETY: the kernel reads one int.
+        unsafe { libc::ioctl(file.as_raw_fd(), libc::FS_IOC_SETFLAGS, &raw const flags) };
+    }
+}
+
+pub(super) fn copies_on_write(file: &File) -> bool {
+    match file_system(file) {
+        Some(ZFS | BCACHEFS | NILFS) => true,
+        Some(BTRFS) if inode_flags(file).is_none_or(|flags| flags & FS_NOCOW_FL == 0) => true,
+        // It shares no extents, so the walk below would be wasted.
+        Some(EXT4) => false,
+        // A block that a snapshot or a reflink shares is copied at its next write.
+        _ => fiemap(file, 0..i64::MAX as u64)
+            .is_some_and(|extents| extents.iter().any(|extent| extent.flags & EXTENT_SHARED != 0)),
+    }
 }

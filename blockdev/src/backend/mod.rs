@@ -2,7 +2,10 @@
 
 mod batch;
 mod file_space;
+mod open;
+mod page_cache;
 pub(crate) mod pair;
+pub(crate) mod retry;
 mod target;
 pub(crate) mod uring;
 
@@ -10,10 +13,11 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 
-pub use self::target::open_target;
+pub use self::open::open_target;
 
 /// A device, a file or a simulation of one. Offsets, lengths and buffers are aligned to 4096 bytes, and the
-/// operations of one batch do not overlap. Any number of threads may call it at once.
+/// operations of one batch do not overlap. Any number of threads may call it at once. The one exception to the
+/// alignment is a format's write of the last sectors of a device that is not a whole number of blocks.
 pub trait Backend: Send + Sync {
     /// Carries out every read, in any order. What lies beyond the end reads as zeroes.
     fn read(&self, ops: &mut [ReadOp<'_>]);
@@ -138,7 +142,7 @@ pub enum Access {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct IoMode {
-    /// `uring`, `sync` or `simulator`.
+    /// `uring`, `sync`, `simulator`, or the name of another backend.
     pub backend: &'static str,
     /// Whether O_DIRECT is in use.
     pub direct: bool,
@@ -148,4 +152,12 @@ pub struct IoMode {
     pub is_device: bool,
     /// Why the mode is not the one asked for.
     pub fallback: Option<String>,
+}
+
+impl IoMode {
+    /// The mode of a backend of that name: a file, read and written directly, in sectors of 512 bytes. Set the fields
+    /// that differ.
+    pub fn new(backend: &'static str) -> IoMode {
+        IoMode { backend, direct: true, sector_size: 512, is_device: false, fallback: None }
+    }
 }

@@ -5,84 +5,117 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+
 use super::{Backend, Extent, IoMode, ReadOp, WriteOp};
 use crate::SECOND;
+use crate::errno::{Class, classify};
+use crate::io_thread::IoThread;
 
-/// The devices, at least one of which is there, and whether each is gone.
-pub(crate) struct Pair([Option<Arc<dyn Backend>>; 2], [AtomicBool; 2]);
+pub(crate) struct Pair {
+    /// At least one is there.
+    devices: [Option<Arc<dyn Backend>>; 2],
+    /// Whether each is missing, or did not answer its last read.
+    unreachable: [AtomicBool; 2],
+    /// Flushes the second device while the caller flushes the first. Started for the first flush.
+    flusher: Mutex<Option<IoThread<(), io::Result<()>>>>,
+}
+
+fn spawn_flusher(device: Arc<dyn Backend>) -> io::Result<IoThread<(), io::Result<()>>> {
+    IoThread::spawn("mendb-flush", move |requests| requests.iter().map(|()| device.flush()).collect())
+}
 
 impl Pair {
     pub(crate) fn new(devices: [Option<Arc<dyn Backend>>; 2]) -> Pair {
-        let gone = devices.each_ref().map(|device| device.is_none().into());
-        Pair(devices, gone)
+        assert!(devices.iter().any(Option::is_some), "a pair has a device");
+        let unreachable = devices.each_ref().map(|device| device.is_none().into());
+        Pair { devices, unreachable, flusher: Mutex::new(None) }
     }
 
-    /// A device that has gone is one large bad block, as long as the other is there to make up for it.
-    fn read_error(&self, which: usize, errno: i32) -> i32 {
-        if ![libc::ENODEV, libc::ENXIO].contains(&errno) {
-            return errno;
+    /// The errno that a read gives to our caller. A device that is out of reach counts as one large bad block, as
+    /// long as the other is there to make up for it.
+    fn read_errno(&self, index: usize, errno: Option<i32>) -> Option<i32> {
+        let is_unreachable = errno.map(classify) == Some(Class::Unreachable);
+        if self.unreachable[index].load(Relaxed) != is_unreachable {
+            self.unreachable[index].store(is_unreachable, Relaxed);
         }
-        self.1[which].store(true, Relaxed);
-        if self.1[1 - which].load(Relaxed) { errno } else { libc::EIO }
+        if is_unreachable && !self.unreachable[1 - index].load(Relaxed) { Some(libc::EIO) } else { errno }
     }
 
     /// The device that `bytes` lie on, and their range there.
     fn locate(&self, bytes: Range<u64>) -> io::Result<(&dyn Backend, Range<u64>)> {
         let base = bytes.start & SECOND;
-        let device = self.0[usize::from(base > 0)].as_deref().ok_or(nix::Error::ENODEV)?;
+        let device = self.devices[usize::from(base > 0)].as_deref().ok_or(nix::Error::ENODEV)?;
         Ok((device, bytes.start - base..bytes.end - base))
     }
 
     fn present(&self) -> impl Iterator<Item = &Arc<dyn Backend>> {
-        self.0.iter().flatten()
+        self.devices.iter().flatten()
     }
 }
 
 impl Backend for Pair {
     fn read(&self, ops: &mut [ReadOp<'_>]) {
-        for (base, device) in [0, SECOND].into_iter().zip(&self.0) {
+        for (index, device) in self.devices.iter().enumerate() {
+            let base = index as u64 * SECOND;
             let ours = ops.iter_mut().filter(|op| op.offset & SECOND == base);
+            let Some(device) = device else {
+                for op in ours {
+                    op.buf.fill(0);
+                    op.errno = None;
+                }
+                continue;
+            };
             let (mut local, results): (Vec<_>, Vec<_>) = ours
                 .map(|op| (ReadOp { offset: op.offset - base, buf: op.buf, errno: None }, &mut op.errno))
                 .unzip();
-            match device {
-                Some(device) if !local.is_empty() => device.read(&mut local),
-                _ => local.iter_mut().for_each(|op| op.buf.fill(0)),
+            if !local.is_empty() {
+                device.read(&mut local);
             }
             for (op, result) in local.iter().zip(results) {
-                *result = op.errno.map(|errno| self.read_error(usize::from(base > 0), errno));
+                *result = self.read_errno(index, op.errno);
             }
         }
     }
 
     fn write(&self, ops: &mut [WriteOp<'_>]) {
-        for (base, device) in [0, SECOND].into_iter().zip(&self.0) {
+        for (index, device) in self.devices.iter().enumerate() {
+            let base = index as u64 * SECOND;
             let ours = ops.iter_mut().filter(|op| op.offset & SECOND == base);
+            let Some(device) = device else {
+                ours.for_each(|op| op.errno = Some(libc::ENODEV));
+                continue;
+            };
             let (mut local, results): (Vec<_>, Vec<_>) = ours
-                .map(|op| {
-                    (
-                        WriteOp { offset: op.offset - base, buf: op.buf, errno: Some(libc::ENODEV) },
-                        &mut op.errno,
-                    )
-                })
+                .map(|op| (WriteOp { offset: op.offset - base, buf: op.buf, errno: None }, &mut op.errno))
                 .unzip();
-            device.iter().filter(|_| !results.is_empty()).for_each(|device| device.write(&mut local));
-            local.iter().zip(results).for_each(|(op, result)| *result = op.errno);
+            if !local.is_empty() {
+                device.write(&mut local);
+            }
+            for (op, result) in local.iter().zip(results) {
+                *result = op.errno;
+            }
         }
     }
 
     fn flush(&self) -> io::Result<()> {
-        let [Some(first), Some(second)] = &self.0 else {
+        let [Some(first), Some(second)] = &self.devices else {
             return Err(io::Error::from_raw_os_error(libc::ENODEV));
         };
-        // Real devices work side by side. Simulated ones must replay.
-        std::thread::scope(|scope| {
-            let spawn = || std::thread::Builder::new().spawn_scoped(scope, || second.flush()).ok();
-            let other = second.descriptor().and_then(|_| spawn());
-            first.flush().and(
-                other.map_or_else(|| second.flush(), |other| other.join().expect("a flush does not panic")),
-            )
-        })
+        // Real devices work side by side. Simulated ones take turns, so that a run can be replayed, and so does a
+        // flush that finds the thread at work for another.
+        if second.descriptor().is_some()
+            && let Some(mut flusher) = self.flusher.try_lock()
+        {
+            if flusher.is_none() {
+                *flusher = spawn_flusher(second.clone()).ok();
+            }
+            if let Some(flusher) = &mut *flusher {
+                flusher.send(());
+                return first.flush().and(flusher.receive());
+            }
+        }
+        first.flush().and(second.flush())
     }
 
     fn size(&self) -> u64 {

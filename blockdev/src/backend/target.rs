@@ -1,145 +1,106 @@
-//! A real device or file: opening it, locking it, and falling back where io_uring or O_DIRECT is refused.
+//! A real device or file, with its fallbacks for where io_uring, O_DIRECT or `fallocate` is refused.
+//!
+//! Invariants:
+//! - A read is not served from the page cache, unless it is of bytes that the kernel has yet to write back.
+//! - A target that has left direct I/O does not return to it.
+//! - No I/O depends on the file's position.
 
-use std::fs::{File, OpenOptions, TryLockError};
-use std::io;
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
-use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::os::unix::fs::FileTypeExt;
+use std::sync::OnceLock;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::batch::{self, Transfer};
-use super::uring::Rings;
-use super::{Access, Backend, BackendKind, Extent, IoMode, ReadOp, WriteOp, file_space};
-use crate::{AlignedBuf, BLOCK, Error, ZONE_BYTES};
-
-/// The kernel lets go of a dead process's ring, and with it of the target, a little after its death.
-const BUSY_PATIENCE: Duration = Duration::from_millis(500);
+use super::{Access, Backend, BackendKind, Extent, IoMode, ReadOp, WriteOp, file_space, page_cache, uring};
+use crate::fork::ProcessFile;
+use crate::{AlignedBuf, BLOCK, Error, ZONE_BYTES, errno};
 
 nix::ioctl_read_bad!(sector_size_of, libc::BLKSSZGET, libc::c_int);
 
-struct Target {
-    /// Dropped before the file.
-    rings: Option<Rings>,
-    file: File,
+pub(super) struct Target {
+    file: ProcessFile,
+    /// The one in effect.
+    kind: BackendKind,
     is_device: bool,
     sector_size: u32,
-    direct: AtomicBool,
+    /// The kernel has said that O_DIRECT bypasses the page cache here.
+    direct_is_confirmed: bool,
+    /// Why io_uring was asked for and is not used.
     no_uring: Option<String>,
+    /// Why O_DIRECT is not used.
     no_direct: OnceLock<String>,
 }
 
-/// Opens a block device or a regular file for exclusive use.
-pub fn open_target(path: &Path, access: Access, kind: BackendKind) -> Result<Arc<dyn Backend>, Error> {
-    let deadline = Instant::now() + BUSY_PATIENCE;
-    let (file, is_device) = loop {
-        match open_locked(path, access) {
-            Err(Error::Busy { .. }) if Instant::now() < deadline => {
-                std::thread::sleep(Duration::from_millis(10))
-            }
-            opened => break opened?,
-        }
-    };
-    let mut sector_size = 512;
-    if is_device {
-        // SAFETY: BLKSSZGET writes one int, to a place that outlives the call.
-        unsafe { sector_size_of(file.as_raw_fd(), &mut sector_size) }
-            .map_err(|errno| Error::io("ask for the sector size", errno.into()))?;
+fn sector_size(device: &File) -> Result<u32, Error> {
+    let mut size = 0;
+    // SAFETY: BLKSSZGET writes one int, to a place that outlives the call.
+    unsafe { sector_size_of(device.as_raw_fd(), &mut size) }
+        .map_err(|errno| Error::io("ask for the sector size", errno.into()))?;
+    if size as usize > BLOCK {
+        let reason = "sectors larger than 4 KiB are not supported";
+        return Err(Error::InvalidSize { size: size as u64, reason });
     }
-    if sector_size as usize > BLOCK {
-        return Err(Error::InvalidSize {
-            size: sector_size as u64,
-            reason: "sectors larger than 4 KiB are not supported",
-        });
-    }
-    let (rings, no_uring) = match (kind == BackendKind::Uring).then(|| Rings::new(file.as_fd())).transpose() {
-        Ok(rings) => (rings, None),
-        Err(error) => {
-            (None, Some(format!("io_uring is not available ({error}), so pread and pwrite are used")))
-        }
-    };
-    no_uring.iter().for_each(|reason| tracing::warn!("{reason}"));
-    let target = Target {
-        rings,
-        file,
-        is_device,
-        sector_size: sector_size as u32,
-        direct: true.into(),
-        no_uring,
-        no_direct: OnceLock::new(),
-    };
-    if let Err(errno) = fcntl(&target.file, FcntlArg::F_SETFL(OFlag::O_DIRECT)) {
-        target.leave_direct(errno.into());
-    }
-    target.probe();
-    Ok(Arc::new(target))
-}
-
-fn open_locked(path: &Path, access: Access) -> Result<(File, bool), Error> {
-    let fail = |error: io::Error| match error.raw_os_error() {
-        Some(libc::ENOENT) if access == Access::Create => {
-            Error::Missing { path: path.parent().unwrap_or(path).into() }
-        }
-        Some(libc::ENOENT) => Error::Missing { path: path.into() },
-        Some(libc::EBUSY) => Error::Busy { path: path.into() },
-        _ => Error::io("open the target", error),
-    };
-    let existing = match std::fs::metadata(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound && access == Access::Create => None,
-        metadata => Some(metadata.map_err(fail)?.file_type()),
-    };
-    let is_device = existing.is_some_and(|kind| kind.is_block_device());
-    if let Some(kind) = existing.filter(|kind| !kind.is_file() && !is_device) {
-        let what = if kind.is_dir() {
-            "it is a directory"
-        } else {
-            "it is neither a regular file nor a block device"
-        };
-        return Err(fail(io::Error::new(io::ErrorKind::InvalidInput, what)));
-    }
-    let mut options = OpenOptions::new();
-    options.read(true).write(access != Access::ReadOnly).create(existing.is_none());
-    // On a device, O_EXCL fails while it is mounted or someone else has claimed it.
-    let file = options.custom_flags(if is_device { libc::O_EXCL } else { 0 }).open(path).map_err(fail)?;
-    if !is_device {
-        match if access == Access::ReadOnly { file.try_lock_shared() } else { file.try_lock() } {
-            Ok(()) if access == Access::ReadOnly || !backs_a_loop_device(path) => {}
-            Ok(()) | Err(TryLockError::WouldBlock) => return Err(Error::Busy { path: path.into() }),
-            Err(TryLockError::Error(error)) => return Err(Error::io("lock the file", error)),
-        }
-    }
-    if existing.is_none() {
-        let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        File::open(parent)
-            .and_then(|parent| parent.sync_all())
-            .map_err(|error| Error::io("sync the directory", error))?;
-    }
-    Ok((file, is_device))
-}
-
-/// An image that is attached, and perhaps mounted, holds no lock.
-fn backs_a_loop_device(path: &Path) -> bool {
-    let (Ok(path), Ok(devices)) = (path.canonicalize(), std::fs::read_dir("/sys/block")) else {
-        return false;
-    };
-    let backing =
-        |device: std::fs::DirEntry| std::fs::read_to_string(device.path().join("loop/backing_file")).ok();
-    devices.flatten().filter_map(backing).any(|file| Path::new(file.trim_end_matches('\n')) == path)
+    Ok(size as u32)
 }
 
 impl Target {
+    pub(super) fn new(owned: ProcessFile, access: Access, mut kind: BackendKind) -> Result<Target, Error> {
+        let fail = |error| Error::io("open the target", error);
+        let file = owned.get().map_err(fail)?;
+        let metadata = file.metadata().map_err(fail)?;
+        let is_device = metadata.file_type().is_block_device();
+        let sector_size = if is_device { sector_size(file)? } else { 512 };
+        if !is_device && metadata.len() == 0 && access != Access::ReadOnly {
+            file_space::disable_copy_on_write(file);
+        }
+        let mut no_uring = None;
+        if kind == BackendKind::Uring
+            && let Err(error) = uring::probe()
+        {
+            let reason = format!("io_uring is not available ({error}), so pread and pwrite are used");
+            tracing::warn!("{reason}");
+            no_uring = Some(reason);
+            kind = BackendKind::Sync;
+        }
+        let supports_direct = page_cache::supports_direct_io(file);
+        let direct = match supports_direct {
+            Some(false) => Err(io::Error::other("the file system would buffer it")),
+            _ => fcntl(file, FcntlArg::F_SETFL(OFlag::O_DIRECT)).map_err(io::Error::from),
+        };
+        page_cache::disable_read_ahead(file);
+        let target = Target {
+            file: owned,
+            kind,
+            is_device,
+            sector_size,
+            direct_is_confirmed: supports_direct == Some(true),
+            no_uring,
+            no_direct: OnceLock::new(),
+        };
+        if let Err(error) = direct {
+            target.leave_direct(error);
+        }
+        target.probe_direct();
+        Ok(target)
+    }
+
     /// Some file systems accept O_DIRECT, and then fail the I/O.
-    fn probe(&self) {
+    fn probe_direct(&self) {
         let _ = self.read_at(0, &mut AlignedBuf::zeroed(BLOCK));
     }
 
+    fn is_direct(&self) -> bool {
+        self.no_direct.get().is_none()
+    }
+
     fn leave_direct(&self, why: io::Error) {
-        let _ = fcntl(&self.file, FcntlArg::F_SETFL(OFlag::empty()));
-        self.direct.store(false, Ordering::Relaxed);
+        if let Ok(file) = self.file.get() {
+            let _ = fcntl(file, FcntlArg::F_SETFL(OFlag::empty()));
+        }
         self.no_direct.get_or_init(|| {
             let reason = format!("O_DIRECT is not available ({why}), so I/O goes through the page cache");
             tracing::warn!("{reason}");
@@ -159,26 +120,37 @@ impl Target {
         Ok(())
     }
 
-    fn extend(&self, bytes: Range<u64>) -> io::Result<()> {
-        match file_space::allocate(&self.file, bytes.clone()) {
+    fn extend(&self, file: &File, bytes: Range<u64>) -> io::Result<()> {
+        match file_space::allocate(file, bytes.clone()) {
             Err(error) if error.kind() == io::ErrorKind::Unsupported => self.write_zeroes(bytes.clone())?,
             allocated => allocated?,
         }
-        self.file.set_len(bytes.end)
+        file.set_len(bytes.end)
     }
 
     fn run<T: Transfer>(&self, ops: &mut [T]) {
-        let direct = self.direct.load(Ordering::Relaxed);
-        batch::run(&self.file, self.rings.as_ref(), ops);
-        if direct && ops.iter_mut().any(|op| *op.errno() == Some(libc::EINVAL)) {
+        let Ok(file) = self.file.get() else {
+            return ops.iter_mut().for_each(|op| *op.errno() = Some(errno::FORKED));
+        };
+        let was_direct = self.is_direct();
+        batch::run(file, self.kind, ops);
+        if was_direct && ops.iter_mut().any(|op| *op.errno() == Some(libc::EINVAL)) {
             self.leave_direct(io::Error::from_raw_os_error(libc::EINVAL));
-            batch::run(&self.file, self.rings.as_ref(), ops);
+            batch::run(file, self.kind, ops);
         }
     }
 }
 
 impl Backend for Target {
     fn read(&self, ops: &mut [ReadOp<'_>]) {
+        if !(self.direct_is_confirmed && self.is_direct())
+            && let Ok(file) = self.file.get()
+        {
+            for run in ops.chunk_by(|before, after| before.offset + before.buf.len() as u64 == after.offset) {
+                let len: u64 = run.iter().map(|op| op.buf.len() as u64).sum();
+                page_cache::evict(file, run[0].offset..run[0].offset + len);
+            }
+        }
         self.run(ops);
     }
 
@@ -188,28 +160,33 @@ impl Backend for Target {
 
     fn flush(&self) -> io::Result<()> {
         // io_uring would only hand this to a worker thread.
-        self.file.sync_data()
+        self.file.get()?.sync_data()
     }
 
     fn size(&self) -> u64 {
-        // This works for devices as well, and no I/O uses the file's position.
-        io::Seek::seek(&mut &self.file, io::SeekFrom::End(0)).unwrap_or(0)
+        // Unlike the length in the metadata, this works for devices as well.
+        self.file.get().and_then(|mut file| file.seek(SeekFrom::End(0))).unwrap_or(0)
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {
-        let old = self.size();
+        let mut file = self.file.get()?;
+        let old = file.seek(SeekFrom::End(0))?;
         if self.is_device {
             return if size <= old { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::ENOSPC)) };
         }
         if size <= old {
-            return self.file.set_len(size);
+            return file.set_len(size);
         }
-        file_space::check_free_space(&self.file, size - old)?;
-        if let Err(error) = self.extend(old..size) {
-            self.file.set_len(old)?;
+        file_space::check_free_space(file, size - old)?;
+        if old == 0 {
+            file_space::disable_copy_on_write(file);
+        }
+        if let Err(error) = self.extend(file, old..size) {
+            // The first error tells more than this one would.
+            let _ = file.set_len(old);
             return Err(error);
         }
-        self.probe();
+        self.probe_direct();
         Ok(())
     }
 
@@ -217,53 +194,51 @@ impl Backend for Target {
         if self.is_device {
             return Err(io::ErrorKind::Unsupported.into());
         }
-        file_space::punch(&self.file, bytes)
+        file_space::punch(self.file.get()?, bytes)
     }
 
     fn allocate(&self, bytes: Range<u64>) -> io::Result<()> {
+        let file = self.file.get()?;
         if self.is_device || bytes.is_empty() {
             return Ok(());
         }
-        file_space::check_free_space(&self.file, (bytes.end - bytes.start).saturating_sub(self.allocated()))?;
-        match file_space::allocate(&self.file, bytes.clone()) {
+        file_space::check_free_space(file, (bytes.end - bytes.start).saturating_sub(self.allocated()))?;
+        match file_space::allocate(file, bytes.clone()) {
             Err(error) if error.kind() == io::ErrorKind::Unsupported => {
-                file_space::holes(&self.file, bytes)?.into_iter().try_for_each(|hole| self.write_zeroes(hole))
+                file_space::holes(file, bytes)?.into_iter().try_for_each(|hole| self.write_zeroes(hole))
             }
             allocated => allocated,
         }
     }
 
     fn allocated(&self) -> u64 {
-        match file_space::allocated(&self.file) {
+        match self.file.get().and_then(file_space::allocated) {
             Ok(allocated) if !self.is_device => allocated,
             _ => self.size(),
         }
     }
 
     fn extents(&self, bytes: Range<u64>) -> Option<Vec<Extent>> {
-        file_space::extents(&self.file, bytes)
+        file_space::extents(self.file.get().ok()?, bytes)
+    }
+
+    fn copies_on_write(&self) -> bool {
+        !self.is_device && self.file.get().is_ok_and(file_space::copies_on_write)
     }
 
     fn io_mode(&self) -> IoMode {
         let reasons: Vec<&str> =
             self.no_uring.iter().chain(self.no_direct.get()).map(String::as_str).collect();
         IoMode {
-            backend: if self.rings.is_some() { "uring" } else { "sync" },
-            direct: self.direct.load(Ordering::Relaxed),
+            backend: if self.kind == BackendKind::Uring { "uring" } else { "sync" },
+            direct: self.is_direct(),
             sector_size: self.sector_size,
             is_device: self.is_device,
-            fallback: (!reasons.is_empty()).then(|| reasons.join("; ")),
+            fallback: if reasons.is_empty() { None } else { Some(reasons.join("; ")) },
         }
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.file.as_fd())
-    }
-}
-
-impl Drop for Target {
-    fn drop(&mut self) {
-        // A ring, or a child between fork and exec, may hold the file a little longer.
-        let _ = self.file.unlock();
+        self.file.get().ok().map(File::as_fd)
     }
 }

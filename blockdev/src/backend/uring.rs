@@ -1,42 +1,85 @@
-//! io_uring. Each caller borrows a ring of its own, so no lock is held across a wait.
+//! io_uring: a few rings that all targets and threads of the process borrow, one batch at a time.
+//!
+//! Invariants:
+//! - A shared ring is empty whenever it is not borrowed. The kernel finishes I/O by interrupting the thread that
+//!   submitted it, so I/O left behind would stall while that thread sleeps, and give its system calls `EINTR`.
+//! - A shared ring is never closed. Closing one interrupts, a little later, every thread that ever used it.
+//! - No file is registered with a shared ring. The kernel would keep such a file, and its lock, for a while after
+//!   the process has died.
+//! - No one waits for a ring.
 
+use std::fs::File;
 use std::io;
+use std::mem::ManuallyDrop;
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::{Mutex, MutexGuard};
 
-use io_uring::types::Fixed;
-use io_uring::{IoUring, opcode};
-use parking_lot::Mutex;
+use io_uring::types::Fd;
+use io_uring::{IoUring, Probe, opcode, squeue};
+use nix::errno::Errno;
+
+use crate::fork::Process;
 
 const DEPTH: u32 = 128;
-/// Idle rings that are kept.
-const KEPT: usize = 64;
+/// Each takes a file descriptor. Further batches at the same moment use `pread` and `pwrite`.
+const MAX_SHARED_RINGS: usize = 16;
+const OPERATIONS: [u8; 6] = [
+    opcode::Read::CODE,
+    opcode::Write::CODE,
+    opcode::Readv::CODE,
+    opcode::Writev::CODE,
+    opcode::ReadFixed::CODE,
+    opcode::WriteFixed::CODE,
+];
+
+static SHARED_RINGS: [Mutex<Option<Ring>>; MAX_SHARED_RINGS] = [const { Mutex::new(None) }; MAX_SHARED_RINGS];
+
+thread_local! {
+    static MAY_USE_RINGS: bool = check_system_calls().is_ok();
+}
+
+/// Which way bytes move.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Direction {
+    Read,
+    Write,
+}
 
 /// Neighbouring reads or writes, as one.
 pub(super) struct Request {
     pub offset: u64,
+    /// Its part of the batch's list of buffers.
     pub pieces: Range<usize>,
     pub len: usize,
     /// The bytes moved, or a negated errno.
     pub result: i32,
 }
 
-/// A ring with the target as its registered file 0.
-pub(crate) struct Ring(pub IoUring);
+pub(crate) struct Ring {
+    pub uring: ManuallyDrop<IoUring>,
+    owner: Process,
+}
 
 impl Ring {
-    pub(crate) fn new(file: BorrowedFd<'_>, depth: u32) -> io::Result<Ring> {
+    fn new(depth: u32) -> io::Result<Ring> {
         // Completions then wait for our next system call instead of interrupting us. Kernels before 5.19 lack it.
-        let ring = IoUring::builder().setup_coop_taskrun().build(depth).or_else(|_| IoUring::new(depth))?;
-        ring.submitter().register_files(&[file.as_raw_fd()])?;
-        // A seccomp filter may allow the set-up and refuse the rest.
-        ring.submit_and_wait(0)?;
-        Ok(Ring(ring))
+        let uring = IoUring::builder().setup_coop_taskrun().build(depth).or_else(|_| IoUring::new(depth))?;
+        Ok(Ring { uring: ManuallyDrop::new(uring), owner: Process::current() })
+    }
+
+    /// A ring of the caller's own, with `file` as its registered file 0.
+    pub(crate) fn private(file: BorrowedFd<'_>, depth: u32) -> io::Result<Ring> {
+        check_system_calls()?;
+        let ring = Ring::new(depth)?;
+        ring.uring.submitter().register_files(&[file.as_raw_fd()])?;
+        Ok(ring)
     }
 
     /// Submits what is queued, and waits for `count` completions or a signal.
     pub(crate) fn enter(&self, count: usize) {
-        if let Err(error) = self.0.submit_and_wait(count)
+        assert!(self.owner.is_current(), "a forked child must not use its parent's ring");
+        if let Err(error) = self.uring.submit_and_wait(count)
             && !matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::EBUSY | libc::ENOMEM))
         {
             // The kernel may still be using the caller's memory, so neither returning nor unwinding is safe.
@@ -48,66 +91,103 @@ impl Ring {
 
 impl Drop for Ring {
     fn drop(&mut self) {
-        // Otherwise the kernel would let go of the file only some time after the ring is closed.
-        let _ = self.0.submitter().unregister_files();
+        // A child shares the ring with its parent, and may have reused the descriptor's number.
+        if self.owner.is_current() {
+            // Otherwise the kernel would let go of the file only some time after the ring is closed.
+            let _ = self.uring.submitter().unregister_files();
+            // SAFETY: this is the ring's last use.
+            unsafe { ManuallyDrop::drop(&mut self.uring) };
+        }
     }
 }
 
-pub(super) struct Rings(Mutex<Vec<Ring>>);
-
-impl Rings {
-    pub(super) fn new(file: BorrowedFd<'_>) -> io::Result<Rings> {
-        Ok(Rings(Mutex::new(vec![Ring::new(file, DEPTH)?])))
-    }
-
-    /// Returns when every request has ended. False, with nothing done, if no ring is to be had.
-    ///
-    /// # Safety
-    /// `memory` must be valid for the whole call, and writable unless `write` is set.
-    pub(super) unsafe fn run(
-        &self,
-        file: impl AsFd,
-        requests: &mut [Request],
-        memory: &[libc::iovec],
-        write: bool,
-    ) -> bool {
-        let idle = self.0.lock().pop();
-        let Some(mut ring) = idle.or_else(|| Ring::new(file.as_fd(), DEPTH).ok()) else { return false };
-        let (mut sent, mut ended) = (0, 0);
-        while ended < requests.len() {
-            while sent < requests.len() && sent - ended < DEPTH as usize {
-                let Request { offset, pieces, len, .. } = &requests[sent];
-                let (pieces, len) = (&memory[pieces.clone()], *len as u32);
-                let entry = match (pieces, write) {
-                    ([one], false) => {
-                        opcode::Read::new(Fixed(0), one.iov_base.cast(), len).offset(*offset).build()
-                    }
-                    ([one], true) => {
-                        opcode::Write::new(Fixed(0), one.iov_base.cast(), len).offset(*offset).build()
-                    }
-                    (_, false) => opcode::Readv::new(Fixed(0), pieces.as_ptr(), pieces.len() as u32)
-                        .offset(*offset)
-                        .build(),
-                    (_, true) => opcode::Writev::new(Fixed(0), pieces.as_ptr(), pieces.len() as u32)
-                        .offset(*offset)
-                        .build(),
-                };
-                // SAFETY: the caller keeps the memory valid, and nothing here returns or panics until all has ended.
-                if unsafe { ring.0.submission().push(&entry.user_data(sent as u64)) }.is_err() {
-                    break;
-                }
-                sent += 1;
-            }
-            ring.enter(if sent == requests.len() { sent - ended } else { (sent - ended).div_ceil(2) });
-            for completion in ring.0.completion() {
-                requests[completion.user_data() as usize].result = completion.result();
-                ended += 1;
-            }
+/// Whether the calling thread may use io_uring, which seccomp decides for each thread. The calls are made with
+/// arguments that the kernel rejects, so that they make no ring.
+fn check_system_calls() -> io::Result<()> {
+    for call in [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter] {
+        // SAFETY: -1 is neither a depth nor a descriptor, and the pointers are null.
+        let result = unsafe { libc::syscall(call, -1_i64, 0_i64, 0_i64, 0_i64, 0_i64, 0_i64) };
+        match Errno::result(result) {
+            Ok(_) | Err(Errno::EFAULT | Errno::EINVAL | Errno::EBADF) => {}
+            Err(errno) => return Err(errno.into()),
         }
-        let mut idle = self.0.lock();
-        if idle.len() < KEPT {
-            idle.push(ring);
-        }
-        true
     }
+    Ok(())
+}
+
+/// A slot with a ring in it. `None` if all are borrowed.
+fn borrow() -> io::Result<Option<MutexGuard<'static, Option<Ring>>>> {
+    let Some(mut slot) = SHARED_RINGS.iter().find_map(|slot| slot.try_lock().ok()) else { return Ok(None) };
+    if !slot.as_ref().is_some_and(|ring| ring.owner.is_current()) {
+        *slot = Some(Ring::new(DEPTH)?);
+    }
+    Ok(Some(slot))
+}
+
+/// Why io_uring cannot do our I/O, if it cannot.
+pub(super) fn probe() -> io::Result<()> {
+    check_system_calls()?;
+    // If all rings are at work, they work.
+    let Some(slot) = borrow()? else { return Ok(()) };
+    let ring = slot.as_ref().expect("a borrowed slot has a ring");
+    let mut probe = Probe::new();
+    // Linux 5.1 to 5.5 set a ring up, but have neither plain reads and writes nor this question.
+    let answered = ring.uring.submitter().register_probe(&mut probe).is_ok();
+    if answered && OPERATIONS.iter().all(|code| probe.is_supported(*code)) {
+        Ok(())
+    } else {
+        Err(io::Error::new(io::ErrorKind::Unsupported, "it lacks the operations of Linux 5.6"))
+    }
+}
+
+fn entry(file: &File, request: &Request, memory: &[libc::iovec], direction: Direction) -> squeue::Entry {
+    let fd = Fd(file.as_raw_fd());
+    let offset = request.offset;
+    let len = request.len as u32;
+    match (&memory[request.pieces.clone()], direction) {
+        ([one], Direction::Read) => opcode::Read::new(fd, one.iov_base.cast(), len).offset(offset).build(),
+        ([one], Direction::Write) => opcode::Write::new(fd, one.iov_base.cast(), len).offset(offset).build(),
+        (all, Direction::Read) => {
+            opcode::Readv::new(fd, all.as_ptr(), all.len() as u32).offset(offset).build()
+        }
+        (all, Direction::Write) => {
+            opcode::Writev::new(fd, all.as_ptr(), all.len() as u32).offset(offset).build()
+        }
+    }
+}
+
+/// Returns when every request has ended. False, with nothing done, if no ring is to be had.
+///
+/// # Safety
+/// `memory` must be valid for the whole call, and writable for a read.
+pub(super) unsafe fn run(
+    file: &File,
+    requests: &mut [Request],
+    memory: &[libc::iovec],
+    direction: Direction,
+) -> bool {
+    if !MAY_USE_RINGS.with(|may| *may) {
+        return false;
+    }
+    let Ok(Some(mut slot)) = borrow() else { return false };
+    let ring = slot.as_mut().expect("a borrowed slot has a ring");
+    let mut sent = 0;
+    let mut ended = 0;
+    while ended < requests.len() {
+        while sent < requests.len() && sent - ended < DEPTH as usize {
+            let entry = entry(file, &requests[sent], memory, direction).user_data(sent as u64);
+            // SAFETY: the caller keeps the memory valid, and nothing here returns or panics until all has ended.
+            if unsafe { ring.uring.submission().push(&entry) }.is_err() {
+                break;
+            }
+            sent += 1;
+        }
+        // While more is to be sent, waiting for half keeps the device busy.
+        ring.enter(if sent == requests.len() { sent - ended } else { (sent - ended).div_ceil(2) });
+        for completion in ring.uring.completion() {
+            requests[completion.user_data() as usize].result = completion.result();
+            ended += 1;
+        }
+    }
+    true
 }

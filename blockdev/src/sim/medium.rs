@@ -11,7 +11,7 @@ use std::sync::Arc;
 use crate::buf::is_zero;
 use crate::{BLOCK, Extent};
 
-pub(super) const SECTOR: usize = 512;
+const SECTOR: usize = 512;
 
 type Bytes = Arc<[u8; BLOCK]>;
 
@@ -125,8 +125,10 @@ impl Medium {
             return self.allocate(number..number + 1);
         }
         let place = self.place_for_write(number);
-        let bytes = Some(Arc::new(bytes.try_into().expect("a whole block")));
-        self.change(number, BlockState::Allocated { place, bytes });
+        // A device's last block may be short.
+        let mut block = [0; BLOCK];
+        block[..bytes.len()].copy_from_slice(bytes);
+        self.change(number, BlockState::Allocated { place, bytes: Some(Arc::new(block)) });
     }
 
     pub(super) fn punch(&mut self, blocks: Range<u64>) {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use self::medium::{Medium, SECTOR, blocks_of};
+use self::medium::{Medium, blocks_of};
 use crate::{BLOCK, Backend, Extent, IoMode, ReadOp, WriteOp};
 
 /// What I/O gives while the power is off. It does not blame the medium.
@@ -17,7 +17,9 @@ const OFF: i32 = libc::ENXIO;
 type ReadHook = Arc<dyn Fn(u64) + Send + Sync>;
 
 /// The same calls with the same seed give the same results.
-pub struct Simulator(Mutex<State>);
+pub struct Simulator {
+    state: Mutex<State>,
+}
 
 #[derive(Clone, Default)]
 struct State {
@@ -39,10 +41,18 @@ struct Faults {
     reads_once: Vec<Range<u64>>,
     writes: Vec<Range<u64>>,
     dropped: Vec<Range<u64>>,
-    misdirected: Option<(Range<u64>, u64)>,
+    misdirected: Option<Misdirection>,
+    /// What failing reads and writes give, if not EIO.
+    errno: Option<i32>,
     next_flush: bool,
     no_space: bool,
     file_system_full: bool,
+}
+
+#[derive(Clone)]
+struct Misdirection {
+    from: Range<u64>,
+    to: u64,
 }
 
 fn touches(ranges: &[Range<u64>], offset: u64, len: usize) -> Option<usize> {
@@ -56,7 +66,7 @@ impl State {
 
     /// Counts one I/O, if there is power for it.
     fn powered(&mut self) -> bool {
-        let on = !self.is_off() && self.supply.as_ref().is_none_or(|supply| supply.0.lock().powered());
+        let on = !self.is_off() && self.supply.as_ref().is_none_or(|supply| supply.state.lock().powered());
         self.ops += u64::from(on);
         on
     }
@@ -87,7 +97,7 @@ impl State {
             return Some(OFF);
         }
         if touches(&self.faults.writes, offset, buf.len()).is_some() {
-            return self.hit(libc::EIO);
+            return self.hit(self.faults.errno.unwrap_or(libc::EIO));
         }
         let end = offset + buf.len() as u64;
         if end > self.medium.size()
@@ -96,8 +106,8 @@ impl State {
         {
             return self.hit(libc::ENOSPC);
         }
-        if let Some((_, to)) = self.faults.misdirected.take_if(|(from, _)| from.contains(&offset)) {
-            offset = to;
+        if let Some(misdirection) = self.faults.misdirected.take_if(|fault| fault.from.contains(&offset)) {
+            offset = misdirection.to;
             self.faults_hit += 1;
         }
         for (number, bytes) in (offset / BLOCK as u64..).zip(buf.chunks(BLOCK)) {
@@ -120,68 +130,70 @@ impl Simulator {
             medium: Medium::new(size),
             ..State::default()
         };
-        Arc::new(Simulator(state.into()))
+        Arc::new(Simulator { state: state.into() })
     }
 
     /// An empty file, which can be resized.
     pub fn file(seed: u64) -> Arc<Simulator> {
-        Arc::new(Simulator(State { random: fastrand::Rng::with_seed(seed), ..State::default() }.into()))
+        Arc::new(Simulator {
+            state: State { random: fastrand::Rng::with_seed(seed), ..State::default() }.into(),
+        })
     }
 
     /// A cheap copy, which goes on with its own seed.
     pub fn fork(&self, seed: u64) -> Arc<Simulator> {
-        Arc::new(Simulator(
-            State { random: fastrand::Rng::with_seed(seed), supply: None, ..self.0.lock().clone() }.into(),
-        ))
+        let state =
+            State { random: fastrand::Rng::with_seed(seed), supply: None, ..self.state.lock().clone() };
+        Arc::new(Simulator { state: state.into() })
     }
 
     /// The I/Os so far: each write, flush, resize, punch and allocation, and each batch of reads.
     pub fn ops(&self) -> u64 {
-        self.0.lock().ops
+        self.state.lock().ops
     }
 
     /// The flushes so far.
     pub fn flushes(&self) -> u64 {
-        self.0.lock().flushes
+        self.state.lock().flushes
     }
 
     /// How many times a fault has taken effect.
     pub fn faults_hit(&self) -> u64 {
-        self.0.lock().faults_hit
+        self.state.lock().faults_hit
     }
 
     /// After `ops` more I/Os, all I/O fails until [`restart`](Self::restart) or [`revive`](Self::revive).
     pub fn cut_power_after(&self, ops: u64) {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         state.cut_at = Some(state.ops + ops);
     }
 
     /// Has this device lose power whenever `other` does, and counts its I/Os there.
     pub fn share_power(&self, other: &Arc<Simulator>) {
-        self.0.lock().supply = Some(other.clone());
+        self.state.lock().supply = Some(other.clone());
     }
 
     /// Whether the power has been cut.
     pub fn is_off(&self) -> bool {
-        self.0.lock().is_off()
+        self.state.lock().is_off()
     }
 
     /// A power cut, and then power again. Each unflushed write is kept, dropped or torn at any sector, in any order.
     /// Each block of an unflushed punch or allocation is kept or dropped.
     pub fn restart(&self) {
-        let state = &mut *self.0.lock();
+        let state = &mut *self.state.lock();
         state.medium.cut_power(&mut state.random);
         state.cut_at = None;
     }
 
     /// As after a killed process: I/O works again, and unflushed writes are still there, and still unflushed.
     pub fn revive(&self) {
-        self.0.lock().cut_at = None;
+        self.state.lock().cut_at = None;
     }
 
     /// Reads from outside, at any alignment.
     pub fn peek(&self, offset: u64, len: usize) -> Vec<u8> {
-        let state = self.0.lock();
+        let state = self.state.lock();
         let mut bytes = Vec::with_capacity(len + 2 * BLOCK);
         (offset / BLOCK as u64..(offset + len as u64).div_ceil(BLOCK as u64))
             .for_each(|number| bytes.extend_from_slice(state.medium.block(number)));
@@ -192,82 +204,87 @@ impl Simulator {
 
     /// Writes from outside, at any alignment, durably.
     pub fn poke(&self, offset: u64, bytes: &[u8]) {
-        self.0.lock().medium.poke(offset, bytes);
+        self.state.lock().medium.poke(offset, bytes);
     }
 
     /// Reads of these bytes give EIO.
     pub fn fail_reads(&self, bytes: Range<u64>) {
-        self.0.lock().faults.reads.push(bytes);
+        self.state.lock().faults.reads.push(bytes);
     }
 
     /// The next read of these bytes gives EIO.
     pub fn fail_reads_once(&self, bytes: Range<u64>) {
-        self.0.lock().faults.reads_once.push(bytes);
+        self.state.lock().faults.reads_once.push(bytes);
     }
 
     /// Writes of these bytes give EIO.
     pub fn fail_writes(&self, bytes: Range<u64>) {
-        self.0.lock().faults.writes.push(bytes);
+        self.state.lock().faults.writes.push(bytes);
+    }
+
+    /// The reads and writes that are set to fail give `errno` instead of EIO.
+    pub fn fail_with(&self, errno: i32) {
+        self.state.lock().faults.errno = Some(errno);
     }
 
     /// Writes of these bytes succeed, and change nothing.
     pub fn drop_writes(&self, bytes: Range<u64>) {
-        self.0.lock().faults.dropped.push(bytes);
+        self.state.lock().faults.dropped.push(bytes);
     }
 
     /// The next write that starts in `from` lands at `to`.
     pub fn misdirect_next_write(&self, from: Range<u64>, to: u64) {
-        self.0.lock().faults.misdirected = Some((from, to));
+        self.state.lock().faults.misdirected = Some(Misdirection { from, to });
     }
 
     /// The next flush gives EIO and drops all unflushed writes. Later ones succeed.
     pub fn fail_next_flush(&self) {
-        self.0.lock().faults.next_flush = true;
+        self.state.lock().faults.next_flush = true;
     }
 
     /// Growing, and writing a block for the first time, give ENOSPC.
     pub fn set_no_space(&self, no_space: bool) {
-        self.0.lock().faults.no_space = no_space;
+        self.state.lock().faults.no_space = no_space;
     }
 
     /// Growing, allocating a hole and writing into one give ENOSPC, whatever is punched meanwhile. Writes to
     /// allocated space work.
     pub fn set_file_system_full(&self, full: bool) {
-        self.0.lock().faults.file_system_full = full;
+        self.state.lock().faults.file_system_full = full;
     }
 
     /// From now on, space is allocated as Btrfs does it: each block lies on the device right after the one that
     /// was allocated before it. By default, each block of a file lies at its own offset.
     pub fn set_next_fit(&self, next_fit: bool) {
-        self.0.lock().medium.set_next_fit(next_fit);
+        self.state.lock().medium.set_next_fit(next_fit);
     }
 
     /// Ends all faults.
     pub fn heal(&self) {
-        self.0.lock().faults = Faults::default();
+        self.state.lock().faults = Faults::default();
     }
 
     /// `hook` gets the offset of each read before it happens, and may block it.
     pub fn on_read(&self, hook: Option<Box<dyn Fn(u64) + Send + Sync>>) {
-        self.0.lock().on_read = hook.map(Arc::from);
+        self.state.lock().on_read = hook.map(Arc::from);
     }
 }
 
 impl Backend for Simulator {
     fn read(&self, ops: &mut [ReadOp<'_>]) {
-        let hook = self.0.lock().on_read.clone();
+        let hook = self.state.lock().on_read.clone();
         hook.iter().for_each(|hook| ops.iter().for_each(|op| hook(op.offset)));
-        let state = &mut *self.0.lock();
+        let state = &mut *self.state.lock();
         let powered = state.powered();
         for ReadOp { offset, buf, errno } in ops {
             let once = touches(&state.faults.reads_once, *offset, buf.len())
                 .map(|at| state.faults.reads_once.remove(at));
-            *errno = match powered {
-                false => Some(OFF),
-                true if once.is_some() || touches(&state.faults.reads, *offset, buf.len()).is_some() => {
-                    state.hit(libc::EIO)
-                }
-                true => None,
+            *errno = if !powered {
+                Some(OFF)
+            } else if once.is_some() || touches(&state.faults.reads, *offset, buf.len()).is_some() {
+                state.hit(state.faults.errno.unwrap_or(libc::EIO))
+            } else {
+                None
             };
             for (number, bytes) in (*offset / BLOCK as u64..).zip(buf.chunks_mut(BLOCK)) {
                 if errno.is_none() {
@@ -280,12 +297,12 @@ impl Backend for Simulator {
     }
 
     fn write(&self, ops: &mut [WriteOp<'_>]) {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         ops.iter_mut().for_each(|op| op.errno = state.write(op.offset, op.buf));
     }
 
     fn flush(&self) -> io::Result<()> {
-        let state = &mut *self.0.lock();
+        let state = &mut *self.state.lock();
         state.begin(false)?;
         if std::mem::take(&mut state.faults.next_flush) {
             state.medium.drop_unflushed();
@@ -298,11 +315,11 @@ impl Backend for Simulator {
     }
 
     fn size(&self) -> u64 {
-        self.0.lock().medium.size()
+        self.state.lock().medium.size()
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {
-        let state = &mut *self.0.lock();
+        let state = &mut *self.state.lock();
         state.begin(size > state.medium.size())?;
         if !state.is_device {
             state.medium.resize(size);
@@ -311,7 +328,7 @@ impl Backend for Simulator {
     }
 
     fn punch(&self, bytes: Range<u64>) -> io::Result<()> {
-        let state = &mut *self.0.lock();
+        let state = &mut *self.state.lock();
         if state.is_device {
             return Err(io::ErrorKind::Unsupported.into());
         }
@@ -321,7 +338,7 @@ impl Backend for Simulator {
     }
 
     fn allocate(&self, bytes: Range<u64>) -> io::Result<()> {
-        let state = &mut *self.0.lock();
+        let state = &mut *self.state.lock();
         if state.is_device {
             return Ok(());
         }
@@ -331,20 +348,14 @@ impl Backend for Simulator {
     }
 
     fn allocated(&self) -> u64 {
-        self.0.lock().medium.allocated()
+        self.state.lock().medium.allocated()
     }
 
     fn extents(&self, bytes: Range<u64>) -> Option<Vec<Extent>> {
-        Some(self.0.lock().medium.extents(bytes))
+        Some(self.state.lock().medium.extents(bytes))
     }
 
     fn io_mode(&self) -> IoMode {
-        IoMode {
-            backend: "simulator",
-            direct: true,
-            sector_size: SECTOR as u32,
-            is_device: self.0.lock().is_device,
-            fallback: None,
-        }
+        IoMode { is_device: self.state.lock().is_device, ..IoMode::new("simulator") }
     }
 }

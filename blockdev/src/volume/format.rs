@@ -1,16 +1,20 @@
 //! Making a volume, and giving a pair a new device. A refusal changes no byte.
 
+use std::collections::BTreeSet;
+use std::io;
 use std::sync::Arc;
 
 use super::Volume;
 use super::labels::{Copies, Labels};
 use super::open::newest_label;
+use super::resize::check_length;
 use crate::backend::pair::Pair;
-use crate::error::is_media_error;
+use crate::backend::retry;
+use crate::errno::is_media_error;
 use crate::geometry::{LABEL_OFFSETS, MAX_ZONES, device_of, next_band, size_of_zones, zones_in};
 use crate::label::{FIRST_VERSION, Label, Pairing};
 use crate::remap::Saved;
-use crate::{AlignedBuf, Backend, Error, MIN_SIZE, Side, WriteOp, ZONE_BYTES, signature};
+use crate::{AlignedBuf, BLOCK, Backend, Error, MIN_SIZE, Side, WriteOp, ZONE_BYTES, signature};
 
 /// How to format a volume.
 #[derive(Clone, Debug, Default)]
@@ -34,31 +38,59 @@ pub struct Occupancy {
     pub taken: Vec<u32>,
 }
 
-fn check_target(backend: &dyn Backend, size: u64, force: bool, on_second: bool) -> Result<(), Error> {
+/// `index` is the target's place among those that the caller named.
+fn check_target(
+    backend: &dyn Backend,
+    size: u64,
+    options: &FormatOptions,
+    index: usize,
+) -> Result<(), Error> {
     if backend.io_mode().is_device && size > backend.size() {
         return Err(Error::InvalidSize { size, reason: "the device is smaller than that" });
     }
-    let found = if force { None } else { signature::identify(backend)? };
-    found.map_or(Ok(()), |found| Err(Error::HoldsData { found, on_second }))
+    let found = if options.force { None } else { signature::identify(backend)? };
+    found.map_or(Ok(()), |found| Err(Error::HoldsData { found, on_second: index > 0 }))
 }
 
-/// Sizes the target, and erases an earlier volume's labels.
+/// Gives a file its size, all of it allocated.
+fn set_size(backend: &dyn Backend, size: u64) -> io::Result<()> {
+    let old_size = backend.size();
+    if old_size == 0 || backend.io_mode().is_device {
+        return backend.resize(size);
+    }
+    // An old file may be sparse. Nothing of it is dropped before the space is known to be there.
+    backend.allocate(0..old_size.min(size))?;
+    backend.resize(size)?;
+    // Copy-on-write can be turned off only for an empty file, and a last partial block cannot be written directly.
+    let kept = if backend.copies_on_write() { 0 } else { size / BLOCK as u64 * BLOCK as u64 };
+    if kept < size {
+        backend.resize(kept)?;
+        backend.resize(size)?;
+    }
+    Ok(())
+}
+
+/// Sizes the target, and erases an earlier volume's labels and the signatures of whatever else was here.
 fn erase(backend: &dyn Backend, size: u64) -> Result<(), Error> {
     let old_size = backend.size();
-    if old_size > 0 {
-        // An old file may be sparse.
-        backend.allocate(0..old_size.min(size)).map_err(|error| Error::io("allocate the file", error))?;
-    }
-    backend.resize(size).map_err(|error| Error::io("allocate the file", error))?;
+    set_size(backend, size).map_err(|error| Error::io("allocate the file", error))?;
+    // Signatures lie in the first MiB, or like those of md and GPT within a MiB of the very end. A device may end
+    // well beyond the volume, and at any sector.
+    let end = if backend.io_mode().is_device { old_size } else { size / BLOCK as u64 * BLOCK as u64 };
+    let last_whole_mib = |size: u64| (size / ZONE_BYTES - 1) * ZONE_BYTES;
+    let mut places = BTreeSet::from(LABEL_OFFSETS);
+    places.extend([last_whole_mib(size), last_whole_mib(end), last_whole_mib(end) + ZONE_BYTES]);
     let zeroes = AlignedBuf::zeroed(ZONE_BYTES as usize);
-    // The first and the last MiB also hold the signatures of whatever else was here.
-    let places = LABEL_OFFSETS.into_iter().chain([(size / ZONE_BYTES - 1) * ZONE_BYTES]);
-    let mut erase: Vec<_> = places
-        .filter(|offset| *offset < old_size)
-        .map(|offset| WriteOp { offset, buf: &zeroes, errno: None })
+    let mut ops: Vec<_> = places
+        .range(..end.min(old_size))
+        .map(|&offset| WriteOp {
+            offset,
+            buf: &zeroes[..(end - offset).min(ZONE_BYTES) as usize],
+            errno: None,
+        })
         .collect();
-    backend.write(&mut erase);
-    if let Some(errno) = erase.iter().filter_map(|op| op.errno).find(|errno| !is_media_error(*errno)) {
+    retry::write(backend, &mut ops);
+    if let Some(errno) = ops.iter().filter_map(|op| op.errno).find(|errno| !is_media_error(*errno)) {
         return Err(Error::errno("erase the old labels", errno));
     }
     backend.flush().map_err(|error| Error::io("erase the old labels", error))
@@ -67,7 +99,8 @@ fn erase(backend: &dyn Backend, size: u64) -> Result<(), Error> {
 /// Spread out, so that one bad window does not take them all, and off the middle, which in a small volume is too
 /// near both sides of the first zones. The layer above may count on zones with even numbers, and on zone 1.
 fn choose_spares(zones: u32, taken: &[u32]) -> Vec<u32> {
-    let (count, mut spares) = ((zones / 1000).clamp(1, 64), Vec::new());
+    let count = (zones / 1000).clamp(1, 64);
+    let mut spares = Vec::new();
     for wanted in (0..count).map(|i| (zones / count * i + zones / count * 2 / 5) | 1) {
         let free = |zone: &u32| taken.binary_search(zone).is_err() && !spares.contains(zone);
         spares.extend((wanted..zones).step_by(2).chain((3..wanted).step_by(2)).find(free));
@@ -101,7 +134,9 @@ impl Volume {
         options: &FormatOptions,
     ) -> Result<Volume, Error> {
         let (mut label, copies) = newest_label(&*survivor)?;
-        let (role, pairing) = (copies.role, label.pairing.as_mut().ok_or(Error::NotPaired)?);
+        check_length(&*survivor, label.size)?;
+        let role = copies.role;
+        let pairing = label.pairing.as_mut().ok_or(Error::NotPaired)?;
         // Not even force has an old half destroy the current one.
         let theirs = newest_label(&*new)
             .ok()
@@ -118,7 +153,7 @@ impl Volume {
         if new.io_mode().is_device && new.size() < label.size {
             return Err(Error::TooSmall { size: new.size(), min: label.size });
         }
-        check_target(&*new, label.size, options.force, false)?;
+        check_target(&*new, label.size, options, 0)?;
         erase(&*new, label.size)?;
         label.grows &= !new.io_mode().is_device;
         let mut halves = [Some(survivor), Some(new)];
@@ -136,7 +171,8 @@ fn new_label(backends: &[&Arc<dyn Backend>], options: &FormatOptions) -> Result<
     let paired = backends.len() > 1;
     let devices = backends.iter().filter(|backend| backend.io_mode().is_device);
     let fixed = options.size.or(devices.map(|device| device.size()).min());
-    let (mut size, least) = (fixed.unwrap_or(MIN_SIZE), options.occupancy.least);
+    let mut size = fixed.unwrap_or(MIN_SIZE);
+    let least = options.occupancy.least;
     let zones = u32::try_from(zones_in(size, paired)).ok().filter(|zones| *zones.max(&least) <= MAX_ZONES);
     let mut zones = zones.ok_or(Error::InvalidSize { size, reason: "a volume has 256 TiB at most" })?;
     let mut bands = vec![zones];
@@ -150,13 +186,11 @@ fn new_label(backends: &[&Arc<dyn Backend>], options: &FormatOptions) -> Result<
     if size < min {
         return Err(Error::TooSmall { size, min });
     }
-    backends
-        .iter()
-        .enumerate()
-        .try_for_each(|(i, backend)| check_target(&***backend, size, options.force, i > 0))?;
+    backends.iter().enumerate().try_for_each(|(i, backend)| check_target(&***backend, size, options, i))?;
     backends.iter().try_for_each(|backend| erase(&***backend, size))?;
     let remap = Saved { spare_zones: choose_spares(zones, &options.occupancy.taken), ..Saved::default() };
-    let (id, grows) = (options.id.unwrap_or_else(random_id), fixed.is_none());
+    let id = options.id.unwrap_or_else(random_id);
+    let grows = fixed.is_none();
     let pairing = paired.then_some(Pairing { generation: 1, members: [0; 2], confirmed: 0 });
     Ok(Label {
         version: FIRST_VERSION,

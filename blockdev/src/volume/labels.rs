@@ -7,7 +7,8 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::Volume;
-use crate::error::is_media_error;
+use crate::backend::retry;
+use crate::errno::is_media_error;
 use crate::geometry::LABEL_OFFSETS;
 use crate::label::{self, LATEST_VERSION, Label};
 use crate::{AlignedBuf, BLOCK, Backend, Error, MAX_ROOT, SECOND, Side, WriteOp};
@@ -56,7 +57,7 @@ pub(super) enum Copy {
 pub(super) fn read_copy(backend: &dyn Backend, base: u64, slot: usize) -> Result<Copy, Error> {
     let read = |len| {
         let mut bytes = AlignedBuf::zeroed(len);
-        match backend.read_at(base + LABEL_OFFSETS[slot], &mut bytes) {
+        match retry::read_at(backend, base + LABEL_OFFSETS[slot], &mut bytes) {
             Ok(()) => Ok(Some(bytes)),
             Err(error) if error.raw_os_error().is_some_and(is_media_error) => Ok(None),
             Err(error) => Err(Error::io("read the label", error)),
@@ -83,7 +84,7 @@ impl Volume {
     /// Replaces the bytes that the layer above keeps in the label. On return they are in two distant copies at
     /// least on each device, flushed and proof-read. After an error, a reopen may find the old root or the new.
     pub fn set_root(&self, root: &[u8]) -> Result<(), Error> {
-        self.write_root(&mut self.labels.lock(), root, None)
+        self.write_root(&mut *self.lock_labels_for_write()?, root, None)
     }
 
     /// The format version in the label: 1 for a new volume, until it is raised.
@@ -97,7 +98,7 @@ impl Volume {
         if version > LATEST_VERSION {
             return Err(Error::NewerFormat { version });
         }
-        self.write_root(&mut self.labels.lock(), root, Some(version))
+        self.write_root(&mut *self.lock_labels_for_write()?, root, Some(version))
     }
 
     fn write_root(&self, labels: &mut Labels, root: &[u8], version: Option<u32>) -> Result<(), Error> {
@@ -116,6 +117,9 @@ impl Volume {
 
     /// Reads the label's copies, and takes each that is not the current label for damaged.
     pub fn verify_labels(&self) {
+        if self.check_process().is_err() {
+            return;
+        }
         let Labels { current, devices } = &mut *self.labels.lock();
         for copies in devices {
             copies.good =
@@ -158,7 +162,7 @@ impl Volume {
         labels: &mut Labels,
         change: impl FnOnce(&mut Label),
     ) -> Result<(), Error> {
-        self.writable()?;
+        self.prepare_write()?;
         let (changes, remap) = {
             let remap = self.remap.read();
             (self.changes.load(Acquire), remap.save())
@@ -169,6 +173,7 @@ impl Volume {
             pairing.confirmed = labels.devices.iter().map(|copies| copies.sequence).min().unwrap_or(0);
         }
         change(&mut label);
+        debug_assert!(label.load().is_some(), "a label that is written can be opened");
         labels.devices.iter_mut().try_for_each(|copies| self.write_copies(copies, &label))?;
         labels.current = label;
         self.saved_changes.store(changes, Release);
@@ -179,7 +184,8 @@ impl Volume {
         let mut order = [0, 2, 1, 3];
         order.sort_by_key(|slot| (copies.good[*slot], !copies.damaged[*slot]));
         copies.good = [false; 4];
-        let (mut rest, mut held) = (&order[..], 0);
+        let mut rest = &order[..];
+        let mut held = 0;
         while !rest.is_empty() {
             // The last two go together only if two are safe already.
             let count = if rest.len() == order.len() || held >= 2 { rest.len().min(2) } else { 1 };
@@ -188,7 +194,7 @@ impl Volume {
             let mut ops: Vec<_> = (round.iter().zip(&images))
                 .map(|(slot, buf)| WriteOp { offset: copies.base() + LABEL_OFFSETS[*slot], buf, errno: None })
                 .collect();
-            self.backend.write(&mut ops);
+            retry::write(&*self.backend, &mut ops);
             self.counters
                 .bytes_written
                 .fetch_add(images.iter().map(|image| image.len() as u64).sum(), Relaxed);
@@ -196,6 +202,7 @@ impl Volume {
                 return Err(Error::errno("write the label", errno));
             }
             self.flush_device()?;
+            self.flush_page_cache()?;
             for slot in round {
                 copies.good[*slot] = copies.holds(&*self.backend, *slot, label)?;
                 copies.damaged[*slot] = !copies.good[*slot];

@@ -4,6 +4,19 @@
 //! - A flush that succeeds has made durable every earlier write, and the remapping that finds it.
 //! - After a flush has failed, nothing more is written.
 //! - Reads never retire a block: only the layer above can tell a failing block from a write that a power cut tore.
+//! - A forked child gets an error before it takes any lock: the thread that held it at the fork is not there.
+//!
+//! Locks are taken in this order, and the [`SpareSource`] is called with none of them held:
+//!
+//! | Lock | Guards | Held across I/O |
+//! |---|---|---|
+//! | `labels` | the label, the size and the bands | yes |
+//! | `allocated_spares` | spare zones against being punched | yes |
+//! | `flushing` | shared by the flushes under way | yes |
+//! | `extending` | giving a file that was cut short its length again | yes |
+//! | `remap`, `spare_source` | the remap table; where spares come from | no |
+//!
+//! A read takes only `remap`.
 
 mod behind;
 mod format;
@@ -21,7 +34,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 
 pub use self::behind::WriteBehind;
 pub use self::format::{FormatOptions, Occupancy};
@@ -29,7 +42,7 @@ use self::labels::Labels;
 pub use self::queue::{Completion, Queue};
 pub use self::read::PageRead;
 pub use self::write::PageWrite;
-use crate::backend::uring::Ring;
+use crate::fork::Process;
 use crate::geometry::{Geometry, LABEL_OFFSETS};
 use crate::remap::Remap;
 use crate::{Address, BLOCK, Backend, Error, Fault, IoMode, Side};
@@ -55,6 +68,7 @@ impl<F: Fn(&dyn Fn(u32) -> bool) -> Option<u32> + Send + Sync> SpareSource for F
 /// different pages.
 pub struct Volume {
     backend: Arc<dyn Backend>,
+    owner: Process,
     id: u128,
     /// What the seals of each side cover.
     keys: [u128; 2],
@@ -63,6 +77,9 @@ pub struct Volume {
     grows: bool,
     version: AtomicU32,
     size: AtomicU64,
+    /// The backend is shorter than `size`.
+    is_cut_short: AtomicBool,
+    extending: Mutex<()>,
     geometry: Geometry,
     remap: RwLock<Remap>,
     /// These two spare the common case the lock.
@@ -117,12 +134,12 @@ impl Volume {
     fn new(backend: Arc<dyn Backend>, labels: Labels, role: Side) -> Result<Volume, Error> {
         let current = &labels.current;
         let (geometry, remap) = current.load().ok_or(Error::LabelsDamaged)?;
-        if backend.size() < current.size {
-            return Err(Error::Truncated { size: backend.size(), expected: current.size });
-        }
         let members = current.pairing.map_or([0; 2], |pairing| pairing.members);
         Ok(Volume {
+            is_cut_short: (backend.size() < current.size).into(),
+            extending: Default::default(),
             backend,
+            owner: Process::current(),
             id: current.id,
             keys: members.map(|member| current.id ^ u128::from(member)),
             role,
@@ -234,14 +251,14 @@ impl Volume {
     /// fails again after it was rewritten, is retired at its next write.
     pub fn note_failure(&self, at: Address, len: usize, fault: Fault) {
         self.change_remap(|remap| {
-            (0..(len / BLOCK) as u64)
-                .for_each(|i| remap.note_failure(at.plus(i), matches!(fault, Fault::Io(_))))
+            (0..(len / BLOCK) as u64).for_each(|i| remap.note_failure(at.plus(i), fault))
         });
     }
 
     /// Its health and counters.
     pub fn stats(&self) -> VolumeStats {
-        let (remap, counters) = (self.remap.read(), &self.counters);
+        let remap = self.remap.read();
+        let counters = &self.counters;
         VolumeStats {
             retired_blocks: remap.retired().map(|blocks| blocks.end - blocks.start).sum(),
             spare_blocks: remap.spare_blocks(),
@@ -279,14 +296,16 @@ impl Volume {
             at.plus((len / BLOCK) as u64 - 1).zone() == at.zone(),
             "a page lies within one half of a zone"
         );
-        let (mut start, mut piece) = (self.offset_of(at), BLOCK);
+        let mut start = self.offset_of(at);
+        let mut piece = BLOCK;
         if !self.remapped.load(Acquire) {
             return each(start, len);
         }
         for offset in (1..(len / BLOCK) as u64).map(|i| self.offset_of(at.plus(i))) {
             if offset != start + piece as u64 {
                 each(start, piece);
-                (start, piece) = (offset, 0);
+                start = offset;
+                piece = 0;
             }
             piece += BLOCK;
         }
@@ -297,22 +316,39 @@ impl Volume {
     #[inline]
     fn in_one_piece(&self, at: Address, len: usize) -> Option<u64> {
         let mut whole = None;
-        self.pieces(at, len, |offset, piece| whole = whole.or((piece == len).then_some(offset)));
+        self.pieces(at, len, |offset, piece| {
+            if piece == len {
+                whole = Some(offset);
+            }
+        });
         whole
     }
 
-    /// A ring of the caller's own, where the backend has such things.
-    fn ring(&self, depth: usize) -> Option<Ring> {
-        let file = self.backend.descriptor().filter(|_| self.io_mode().backend == "uring")?;
-        Ring::new(file, depth as u32).ok()
+    #[inline]
+    fn check_process(&self) -> Result<(), Error> {
+        if self.owner.is_current() { Ok(()) } else { Err(Error::Forked) }
     }
 
-    fn writable(&self) -> Result<(), Error> {
-        match (self.alone, self.flush_failed.load(Acquire)) {
-            (true, _) => Err(Error::Alone),
-            (_, true) => Err(Error::FlushFailed),
-            _ => Ok(()),
+    fn check_writable(&self) -> Result<(), Error> {
+        self.check_process()?;
+        if self.alone {
+            return Err(Error::Alone);
         }
+        if self.flush_failed.load(Acquire) {
+            return Err(Error::FlushFailed);
+        }
+        Ok(())
+    }
+
+    /// Comes before every change to the backend.
+    fn prepare_write(&self) -> Result<(), Error> {
+        self.check_writable()?;
+        if self.is_cut_short.load(Acquire) { self.restore_length() } else { Ok(()) }
+    }
+
+    fn lock_labels_for_write(&self) -> Result<MutexGuard<'_, Labels>, Error> {
+        self.prepare_write()?;
+        Ok(self.labels.lock())
     }
 
     /// Makes all earlier writes durable. A failure is never retried: the kernel may have dropped the data.
@@ -321,9 +357,16 @@ impl Volume {
         self.save_remap()
     }
 
+    /// Makes a proof-read that follows come from the device. A file system that journals data has by then written
+    /// it only to its journal, and keeps the pages until a second flush has put them in their places.
+    fn flush_page_cache(&self) -> Result<(), Error> {
+        if self.io_mode().direct { Ok(()) } else { self.flush_device() }
+    }
+
     fn flush_device(&self) -> Result<(), Error> {
+        self.prepare_write()?;
         let flushing = self.flushing.read();
-        self.writable()?;
+        self.check_writable()?;
         self.counters.flushes.fetch_add(1, Relaxed);
         if let Err(error) = self.backend.flush() {
             tracing::error!("a flush failed: {error}");
@@ -332,7 +375,7 @@ impl Volume {
         drop(flushing);
         // The kernel tells of an error once, perhaps to another flush that is still under way.
         drop(self.flushing.write());
-        self.writable()
+        self.check_writable()
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Volume;
 use super::labels::{Copies, Copy, Labels, read_copy};
+use super::resize::check_length;
 use crate::backend::pair::Pair;
 use crate::geometry::LABEL_OFFSETS;
 use crate::label::Label;
@@ -13,7 +14,8 @@ use crate::{Backend, Error, MIN_SIZE, signature};
 pub(super) fn newest_label(backend: &dyn Backend) -> Result<(Label, Copies), Error> {
     let copies =
         (0..LABEL_OFFSETS.len()).map(|slot| read_copy(backend, 0, slot)).collect::<Result<Vec<_>, _>>()?;
-    let (mut valid, mut newer) = (Vec::new(), Vec::new());
+    let mut valid = Vec::new();
+    let mut newer = Vec::new();
     for copy in &copies {
         match copy {
             Copy::Valid(label, role) => valid.push((&**label, *role)),
@@ -32,24 +34,22 @@ pub(super) fn newest_label(backend: &dyn Backend) -> Result<(Label, Copies), Err
     let Some((newest, role)) =
         valid.iter().copied().max_by_key(|(label, _)| (votes(label), label.sequence, equals(label)))
     else {
-        return Err(match (copies.iter().any(|copy| matches!(copy, Copy::Damaged)), backend.size()) {
-            (true, _) => Error::LabelsDamaged,
-            (false, size) if size < MIN_SIZE && backend.io_mode().is_device => {
-                Error::TooSmall { size, min: MIN_SIZE }
-            }
-            (false, _) => Error::NotAStore { found: signature::identify(backend)? },
-        });
+        if copies.iter().any(|copy| matches!(copy, Copy::Damaged)) {
+            return Err(Error::LabelsDamaged);
+        }
+        if backend.size() < MIN_SIZE && backend.io_mode().is_device {
+            return Err(Error::TooSmall { size: backend.size(), min: MIN_SIZE });
+        }
+        return Err(Error::NotAStore { found: signature::identify(backend)? });
     };
     if newest.features != 0 {
         return Err(Error::UnknownFeatures { flags: newest.features });
     }
-    if backend.size() < newest.size {
-        return Err(Error::Truncated { size: backend.size(), expected: newest.size });
-    }
     let which = |test: &dyn Fn(&Label) -> bool| -> [bool; 4] {
         std::array::from_fn(|slot| matches!(&copies[slot], Copy::Valid(label, _) if test(label)))
     };
-    let (good, ours) = (which(&|label| label == newest), which(&|label| label.id == newest.id));
+    let good = which(&|label| label == newest);
+    let ours = which(&|label| label.id == newest.id);
     let mut sequences: Vec<u64> =
         valid.iter().filter(|(label, _)| label.id == newest.id).map(|(label, _)| label.sequence).collect();
     sequences.sort_unstable();
@@ -59,10 +59,12 @@ pub(super) fn newest_label(backend: &dyn Backend) -> Result<(Label, Copies), Err
 
 impl Volume {
     /// Opens a volume, and gives the root that its label holds. It writes nothing. One device of a pair can be
-    /// read like this, and not written: its other side reads as zeroes.
+    /// read like this, and not written: its other side reads as zeroes. So does the end of a target that was cut short:
+    /// see [`check_length`](Self::check_length).
     pub fn open(mut backend: Arc<dyn Backend>) -> Result<(Volume, Vec<u8>), Error> {
         let (label, copies) = newest_label(&*backend)?;
-        let (role, root) = (copies.role, label.root.clone());
+        let role = copies.role;
+        let root = label.root.clone();
         if label.pairing.is_some() {
             let mut halves = [None, None];
             halves[role as usize] = Some(backend);
@@ -71,13 +73,18 @@ impl Volume {
         Ok((Volume::new(backend, Labels { current: label, devices: vec![copies] }, role)?, root))
     }
 
-    /// Like [`open`](Self::open), for both devices of a pair, in either order.
+    /// Like [`open`](Self::open), for both devices of a pair, in either order. A second device that is too short
+    /// to be written is refused, like one that is damaged in other ways: the first can still be opened alone.
     pub fn open_pair(backends: [Arc<dyn Backend>; 2]) -> Result<(Volume, Vec<u8>), Error> {
         let mut found = [newest_label(&*backends[0])?, newest_label(&*backends[1])?];
         let [(ours, our_copies), (theirs, their_copies)] = &found;
-        let (role, pairing) = (our_copies.role, ours.pairing.ok_or(Error::NotPaired)?);
-        let other = theirs.pairing.filter(|_| theirs.id == ours.id);
-        let other = other.ok_or(Error::Mismatch { reason: "it belongs to another store" })?;
+        check_length(&*backends[1], theirs.size)?;
+        let role = our_copies.role;
+        let pairing = ours.pairing.ok_or(Error::NotPaired)?;
+        let other = match theirs.pairing {
+            Some(other) if theirs.id == ours.id => other,
+            _ => return Err(Error::Mismatch { reason: "it belongs to another store" }),
+        };
         if their_copies.role == role {
             return Err(Error::Mismatch { reason: "it is a copy of the same half" });
         }

@@ -10,7 +10,7 @@ use io_uring::opcode;
 use io_uring::types::Fixed;
 
 use super::{PageRead, PageWrite, Volume};
-use crate::backend::uring::Ring;
+use crate::backend::uring::{Direction, Ring};
 use crate::{Address, AlignedBuf, Error, Fault, seal};
 
 /// A read or write that has ended.
@@ -28,7 +28,12 @@ pub struct Completion {
 #[derive(Clone, Copy)]
 struct Op {
     at: Address,
-    write: bool,
+    direction: Direction,
+}
+
+struct Slot {
+    page: AlignedBuf,
+    in_flight: Option<Op>,
 }
 
 /// Slots that each hold one page. See [`Volume::queue`].
@@ -37,28 +42,46 @@ pub struct Queue<'a> {
     /// Dropped before the buffers.
     ring: Option<Ring>,
     registered: bool,
-    slots: Vec<(AlignedBuf, Option<Op>)>,
+    slots: Vec<Slot>,
     in_ring: usize,
     /// Done at once: without a ring, or because the page is not in one piece.
     ended: VecDeque<Completion>,
-    moved: [u64; 2],
+    bytes_read: u64,
+    bytes_written: u64,
 }
 
 impl Volume {
     /// A queue of `depth` slots, up to 4096, for pages of `page_len` bytes. It seals, verifies, retries and
     /// remaps as [`read`](Self::read) and [`write`](Self::write) do. Without io_uring, its depth is one.
+    ///
+    /// Unlike all other calls, a queue leaves I/O in flight on the caller's thread, in a ring of its own. The kernel
+    /// may interrupt that thread's system calls with `EINTR` meanwhile, and once more soon after the queue is dropped.
     pub fn queue(&self, depth: usize, page_len: usize) -> Queue<'_> {
-        let mut slots: Vec<_> =
-            (0..depth.clamp(1, 4096)).map(|_| (AlignedBuf::zeroed(page_len), None)).collect();
-        let ring = self.ring(slots.len());
+        let mut slots: Vec<_> = (0..depth.clamp(1, 4096))
+            .map(|_| Slot { page: AlignedBuf::zeroed(page_len), in_flight: None })
+            .collect();
+        let ring = match self.backend.descriptor() {
+            Some(file) if self.io_mode().backend == "uring" => Ring::private(file, slots.len() as u32).ok(),
+            _ => None,
+        };
         let memory: Vec<_> = slots
             .iter_mut()
-            .map(|(buf, _)| libc::iovec { iov_base: buf.as_mut_ptr().cast(), iov_len: page_len })
+            .map(|slot| libc::iovec { iov_base: slot.page.as_mut_ptr().cast(), iov_len: page_len })
             .collect();
         // SAFETY: the buffers never move, and outlive the ring. A low memlock limit refuses this, which only costs speed.
-        let registered =
-            ring.as_ref().is_some_and(|ring| unsafe { ring.0.submitter().register_buffers(&memory) }.is_ok());
-        Queue { volume: self, ring, registered, slots, in_ring: 0, ended: VecDeque::new(), moved: [0; 2] }
+        let registered = ring
+            .as_ref()
+            .is_some_and(|ring| unsafe { ring.uring.submitter().register_buffers(&memory) }.is_ok());
+        Queue {
+            volume: self,
+            ring,
+            registered,
+            slots,
+            in_ring: 0,
+            ended: VecDeque::new(),
+            bytes_read: 0,
+            bytes_written: 0,
+        }
     }
 }
 
@@ -70,50 +93,70 @@ impl Queue<'_> {
 
     /// The page in a slot. Panics while the slot is in flight.
     pub fn page(&mut self, slot: usize) -> &mut [u8] {
-        let (buf, op) = &mut self.slots[slot];
-        assert!(op.is_none(), "the slot is in flight");
-        buf
+        let slot = &mut self.slots[slot];
+        assert!(slot.in_flight.is_none(), "the slot is in flight");
+        &mut slot.page
     }
 
     /// Queues a read into a free slot.
     pub fn read(&mut self, slot: usize, at: Address) {
-        self.push(slot, Op { at, write: false });
+        self.push(slot, Op { at, direction: Direction::Read });
     }
 
     /// Queues a write of the page in a free slot.
     pub fn write(&mut self, slot: usize, at: Address) {
         let volume = self.volume;
         seal::seal(volume.key(at), at, self.page(slot));
-        volume.carry_out_sentences(at, self.page(slot).len());
-        self.push(slot, Op { at, write: true });
+        if volume.check_process().is_ok() {
+            volume.retire_failed_blocks(at, self.page(slot).len());
+        }
+        self.push(slot, Op { at, direction: Direction::Write });
+    }
+
+    /// The offset at which the ring can carry out `op`, if it can.
+    fn offset_for_ring(&self, op: Op, len: usize) -> Option<u64> {
+        match op.direction {
+            Direction::Read => self.volume.check_process().ok()?,
+            Direction::Write => self.volume.prepare_write().ok()?,
+        }
+        self.volume.in_one_piece(op.at, len)
+    }
+
+    /// The ring, unless it is the parent's of a forked child.
+    fn ring(&mut self) -> Option<&mut Ring> {
+        self.volume.check_process().ok()?;
+        self.ring.as_mut()
     }
 
     fn push(&mut self, slot: usize, op: Op) {
         let page = self.page(slot);
-        let (buf, len) = (page.as_mut_ptr(), page.len() as u32);
-        let whole = self.volume.in_one_piece(op.at, len as usize);
-        let (Some(ring), Some(offset), true) =
-            (&mut self.ring, whole, !op.write || self.volume.writable().is_ok())
-        else {
-            let completion = self.alone(slot, op);
+        let buf = page.as_mut_ptr();
+        let len = page.len() as u32;
+        let (Some(offset), Some(ring)) = (self.offset_for_ring(op, len as usize), &mut self.ring) else {
+            let completion = self.run_now(slot, op);
             return self.ended.push_back(completion);
         };
-        let entry = match (op.write, self.registered) {
-            (false, true) => opcode::ReadFixed::new(Fixed(0), buf, len, slot as u16).offset(offset).build(),
-            (true, true) => opcode::WriteFixed::new(Fixed(0), buf, len, slot as u16).offset(offset).build(),
-            (false, false) => opcode::Read::new(Fixed(0), buf, len).offset(offset).build(),
-            (true, false) => opcode::Write::new(Fixed(0), buf, len).offset(offset).build(),
+        let index = slot as u16;
+        let entry = match op.direction {
+            Direction::Read if self.registered => {
+                opcode::ReadFixed::new(Fixed(0), buf, len, index).offset(offset).build()
+            }
+            Direction::Write if self.registered => {
+                opcode::WriteFixed::new(Fixed(0), buf, len, index).offset(offset).build()
+            }
+            Direction::Read => opcode::Read::new(Fixed(0), buf, len).offset(offset).build(),
+            Direction::Write => opcode::Write::new(Fixed(0), buf, len).offset(offset).build(),
         };
         // SAFETY: the slot is marked as in flight below, so its buffer is neither handed out nor freed until it ends.
-        unsafe { ring.0.submission().push(&entry.user_data(slot as u64)) }
+        unsafe { ring.uring.submission().push(&entry.user_data(slot as u64)) }
             .expect("the ring has an entry for each slot");
-        self.slots[slot].1 = Some(op);
+        self.slots[slot].in_flight = Some(op);
         self.in_ring += 1;
     }
 
-    fn alone(&mut self, slot: usize, Op { at, write }: Op) -> Completion {
-        let buf = &mut self.slots[slot].0;
-        if write {
+    fn run_now(&mut self, slot: usize, Op { at, direction }: Op) -> Completion {
+        let buf = &mut self.slots[slot].page;
+        if direction == Direction::Write {
             return Completion {
                 slot,
                 fault: None,
@@ -127,8 +170,8 @@ impl Queue<'_> {
 
     /// Hands what is queued to the kernel, without waiting.
     pub fn submit(&mut self) {
-        if let Some(ring) = &mut self.ring
-            && !ring.0.submission().is_empty()
+        if let Some(ring) = self.ring()
+            && !ring.uring.submission().is_empty()
         {
             ring.enter(0);
         }
@@ -139,15 +182,20 @@ impl Queue<'_> {
         if let Some(completion) = self.ended.pop_front() {
             return Some(completion);
         }
-        let entry = self.ring.as_mut()?.0.completion().next()?;
+        let entry = self.ring()?.uring.completion().next()?;
         let slot = entry.user_data() as usize;
-        let (buf, op) = &mut self.slots[slot];
-        let op = op.take().expect("only slots in flight end");
+        let Slot { page, in_flight } = &mut self.slots[slot];
+        let op = in_flight.take().expect("only slots in flight end");
         self.in_ring -= 1;
-        self.moved[usize::from(op.write)] += buf.len() as u64;
-        let good = entry.result() as usize == buf.len()
-            && (op.write || seal::verify(self.volume.key(op.at), op.at, buf).is_none());
-        Some(if good { Completion { slot, fault: None, error: None } } else { self.alone(slot, op) })
+        let mut good = entry.result() as usize == page.len();
+        match op.direction {
+            Direction::Read => {
+                self.bytes_read += page.len() as u64;
+                good = good && seal::verify(self.volume.key(op.at), op.at, page).is_none();
+            }
+            Direction::Write => self.bytes_written += page.len() as u64,
+        }
+        Some(if good { Completion { slot, fault: None, error: None } } else { self.run_now(slot, op) })
     }
 
     /// The next completion; if none is ready, it submits what is queued and waits. `None` if nothing is in flight.
@@ -156,7 +204,10 @@ impl Queue<'_> {
             if let Some(completion) = self.poll() {
                 return Some(completion);
             }
-            self.ring.as_ref().filter(|_| self.in_ring > 0)?.enter(1);
+            if self.in_ring == 0 {
+                return None;
+            }
+            self.ring()?.enter(1);
         }
     }
 }
@@ -164,7 +215,7 @@ impl Queue<'_> {
 impl Drop for Queue<'_> {
     fn drop(&mut self) {
         while self.wait().is_some() {}
-        self.volume.counters.bytes_read.fetch_add(self.moved[0], Relaxed);
-        self.volume.counters.bytes_written.fetch_add(self.moved[1], Relaxed);
+        self.volume.counters.bytes_read.fetch_add(self.bytes_read, Relaxed);
+        self.volume.counters.bytes_written.fetch_add(self.bytes_written, Relaxed);
     }
 }

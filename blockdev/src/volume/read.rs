@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Volume;
-use crate::{Address, Fault, ReadOp, seal};
+use crate::backend::retry;
+use crate::{Address, Fault, ReadOp, errno, seal};
 
 /// One page to read.
 #[derive(Debug)]
@@ -26,7 +27,11 @@ impl<'a> PageRead<'a> {
 impl Volume {
     /// Reads the pages in one submission, and verifies their seals.
     pub fn read_once(&self, reads: &mut [PageRead<'_>]) {
-        let (mut ops, mut owners) = (Vec::with_capacity(reads.len()), Vec::with_capacity(reads.len()));
+        if self.check_process().is_err() {
+            return reads.iter_mut().for_each(|read| read.fault = Some(Fault::Io(errno::FORKED)));
+        }
+        let mut ops = Vec::with_capacity(reads.len());
+        let mut owners = Vec::with_capacity(reads.len());
         let mut bytes = 0;
         for (owner, read) in reads.iter_mut().enumerate() {
             // An address that came from damaged data is a failed read, and no reason to panic.
@@ -47,7 +52,7 @@ impl Volume {
         if ops.is_empty() {
             return;
         }
-        self.backend.read(&mut ops);
+        retry::read(&*self.backend, &mut ops);
         self.counters.bytes_read.fetch_add(bytes, Relaxed);
         let failed: Vec<(usize, i32)> =
             owners.into_iter().zip(ops).filter_map(|(owner, op)| Some((owner, op.errno?))).collect();

@@ -40,6 +40,9 @@ impl Volume {
     /// Punches what the label does not need of its slots, and the spare zones as long as no block has been
     /// remapped. It does nothing unless the volume grows.
     pub fn punch_unused(&self) -> Result<(), Error> {
+        if !self.grows {
+            return Ok(());
+        }
         self.punch_label_slots()?;
         let mut allocated_spares = self.allocated_spares.lock();
         if !self.remap.read().is_pristine() {
@@ -50,7 +53,7 @@ impl Volume {
     }
 
     fn punch_label_slots(&self) -> Result<(), Error> {
-        let labels = self.labels.lock();
+        let labels = self.lock_labels_for_write()?;
         let kept = MIN_LABEL_RESERVE.max(2 * labels.current.encode(Side::A, 0).len() as u64);
         for copies in &labels.devices {
             for (slot, offset) in LABEL_OFFSETS.into_iter().enumerate() {
@@ -68,7 +71,7 @@ impl Volume {
         if !self.grows || bytes.is_empty() {
             return Ok(());
         }
-        self.writable()?;
+        self.prepare_write()?;
         match self.backend.punch(bytes) {
             Err(error) if error.kind() == io::ErrorKind::Unsupported => Ok(()),
             result => result.map_err(|error| Error::io("punch a hole", error)),
@@ -81,7 +84,7 @@ impl Volume {
         if self.io_mode().is_device {
             return Ok(());
         }
-        self.writable()?;
+        self.prepare_write()?;
         let mut offsets: Vec<u64> = Address::halves(zones).map(|half| self.first_offset_of(half)).collect();
         offsets.sort_unstable();
         offsets.dedup();

@@ -3,12 +3,13 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::Volume;
-use crate::error::is_media_error;
-use crate::remap::{ClearOf, Sentence};
+use crate::backend::retry;
+use crate::errno::is_media_error;
+use crate::remap::{ClearOf, Remedy};
 use crate::{Address, AlignedBuf, BLOCK, Error, ReadOp, Side, WriteOp, ZONE_BYTES, seal};
 
 /// Spares that one block may wear out in a row. A bad window holds fewer spare halves than this.
-const MOST_MOVES: usize = 40;
+const MAX_MOVES: usize = 40;
 const SAFE: [ClearOf; 2] = [ClearOf::SideAndFault, ClearOf::Side];
 
 /// One page to write.
@@ -45,13 +46,15 @@ impl Volume {
     /// Seals the pages and writes them in one submission. A block that gives an error is retired, and written
     /// to a spare. Every page is tried; the result is the first of their errors.
     pub fn write(&self, writes: &mut [PageWrite<'_>]) -> Result<(), Error> {
-        self.writable().inspect_err(|error| fail_all(writes, error))?;
+        self.prepare_write().inspect_err(|error| fail_all(writes, error))?;
         for write in writes.iter_mut() {
+            assert!(write.at.zone() < self.zones(), "a page is written within the volume");
             write.error = None;
             seal::seal(self.key(write.at), write.at, write.buf);
-            self.carry_out_sentences(write.at, write.buf.len());
+            self.retire_failed_blocks(write.at, write.buf.len());
         }
-        let (mut ops, mut owners) = (Vec::with_capacity(writes.len()), Vec::with_capacity(writes.len()));
+        let mut ops = Vec::with_capacity(writes.len());
+        let mut owners = Vec::with_capacity(writes.len());
         for (owner, write) in writes.iter().enumerate() {
             let mut rest = &*write.buf;
             self.pieces(write.at, rest.len(), |offset, len| {
@@ -60,16 +63,17 @@ impl Volume {
             });
         }
         if !ops.is_empty() {
-            self.backend.write(&mut ops);
+            retry::write(&*self.backend, &mut ops);
         }
         self.counters.bytes_written.fetch_add(ops.iter().map(|op| op.buf.len() as u64).sum(), Relaxed);
         let failed: Vec<(usize, i32)> =
             owners.into_iter().zip(ops).filter_map(|(owner, op)| Some((owner, op.errno?))).collect();
         for (owner, errno) in failed {
             let write = &mut writes[owner];
-            write.error = match is_media_error(errno) {
-                true => (0..write.buf.len() / BLOCK).try_for_each(|i| self.write_block(write.block(i))).err(),
-                false => Some(Error::errno("write", errno)),
+            write.error = if is_media_error(errno) {
+                (0..write.buf.len() / BLOCK).try_for_each(|i| self.write_block(write.block(i))).err()
+            } else {
+                Some(Error::errno("write", errno))
             };
         }
         first_error(writes)
@@ -77,8 +81,8 @@ impl Volume {
 
     /// Writes one block, and moves it until that works.
     fn write_block(&self, (at, bytes): (Address, &[u8])) -> Result<(), Error> {
-        for _ in 0..MOST_MOVES {
-            match self.backend.write_at(self.offset_of(at), bytes) {
+        for _ in 0..MAX_MOVES {
+            match retry::write_at(&*self.backend, self.offset_of(at), bytes) {
                 Err(error) if error.raw_os_error().is_some_and(is_media_error) => self.retire(at)?,
                 result => return result.map_err(|error| Error::io("write", error)),
             }
@@ -95,18 +99,19 @@ impl Volume {
             .flat_map(|(owner, write)| (0..write.buf.len() / BLOCK).map(move |i| (owner, i)))
             .collect();
         for round in 0.. {
-            self.flush().inspect_err(|error| fail_all(writes, error))?;
+            self.flush()
+                .and_then(|()| self.flush_page_cache())
+                .inspect_err(|error| fail_all(writes, error))?;
             // A read may fail by itself, so only a block that fails twice is bad.
             for _ in 0..2 {
                 blocks = self.proof_read(writes, blocks).inspect_err(|error| fail_all(writes, error))?;
             }
             blocks.retain(|&(owner, i)| {
                 let (at, bytes) = writes[owner].block(i);
-                let moved = if round < MOST_MOVES { self.retire(at) } else { Err(self.no_spares(at)) };
-                moved
-                    .and_then(|()| self.write_block((at, bytes)))
-                    .map_err(|error| writes[owner].error = Some(error))
-                    .is_ok()
+                let moved = if round < MAX_MOVES { self.retire(at) } else { Err(self.no_spares(at)) };
+                let Err(error) = moved.and_then(|()| self.write_block((at, bytes))) else { return true };
+                writes[owner].error = Some(error);
+                false
             });
             if blocks.is_empty() {
                 break;
@@ -129,7 +134,7 @@ impl Volume {
                 .zip(copy.chunks_mut(BLOCK))
                 .map(|(offset, buf)| ReadOp { offset, buf, errno: None })
                 .collect();
-            self.backend.read(&mut ops);
+            retry::read(&*self.backend, &mut ops);
             self.counters.bytes_read.fetch_add((ops.len() * BLOCK) as u64, Relaxed);
             for (op, &(owner, i)) in ops.iter().zip(blocks) {
                 match op.errno {
@@ -142,17 +147,17 @@ impl Volume {
         Ok(bad)
     }
 
-    /// Retires the blocks of a page that have been condemned since its last write.
-    pub(super) fn carry_out_sentences(&self, at: Address, len: usize) {
+    /// Retires the blocks of a page that have failed since its last write, where that is their remedy.
+    pub(super) fn retire_failed_blocks(&self, at: Address, len: usize) {
         if !self.has_failed.load(Acquire) {
             return;
         }
         for at in (0..(len / BLOCK) as u64).map(|i| at.plus(i)) {
             // Without a spare the block stays, and may yet take the write.
-            match self.change_remap(|remap| remap.take_sentence(at)) {
-                Some(Sentence::Move) => drop(self.retire(at)),
-                Some(Sentence::MoveIfEasy) => drop(self.retire_to_spare_at_hand(at, &SAFE)),
-                Some(Sentence::Rewrite) | None => {}
+            match self.change_remap(|remap| remap.take_remedy(at)) {
+                Some(Remedy::Retire) => drop(self.retire(at)),
+                Some(Remedy::RetireIfSpareAtHand) => drop(self.retire_to_spare_at_hand(at, &SAFE)),
+                Some(Remedy::Rewrite) | None => {}
             }
         }
     }
@@ -169,7 +174,10 @@ impl Volume {
 
     fn retire_to_any_spare(&self, at: Address, choices: &[ClearOf]) -> Result<bool, Error> {
         while !self.retire_to_spare_at_hand(at, choices)? {
-            let source = self.spare_source.lock().clone().filter(|_| self.remap.read().has_room());
+            let Some(source) = self.spare_source.lock().clone() else { return Ok(false) };
+            if !self.remap.read().has_room() {
+                return Ok(false);
+            }
             let ask = |clear: &ClearOf| {
                 let suitable = self.remap.read().suitable(&self.geometry, at, *clear);
                 let halves = |zone| {
@@ -177,10 +185,10 @@ impl Volume {
                         .into_iter()
                         .filter_map(move |side| self.geometry.place(Address::half(zone, side)))
                 };
-                source.as_ref()?.take_zone(&|zone| halves(zone).any(&suitable))
+                source.take_zone(&|zone| halves(zone).any(&suitable))
             };
             let Some(zone) = choices.iter().find_map(ask) else { return Ok(false) };
-            // No remap may use the zone before the next round has allocated it.
+            // Not between another thread's allocating the spares and its choosing one of them.
             let _allocated_spares = self.allocated_spares.lock();
             if !self.change_remap(|remap| remap.add_spares(&self.geometry, zone)) {
                 return Ok(false);
@@ -190,11 +198,13 @@ impl Volume {
     }
 
     fn retire(&self, at: Address) -> Result<(), Error> {
-        let (offset, source) = (self.offset_of(at), self.spare_source.lock().clone());
-        let mirrored = || source.is_some_and(|source| source.is_mirrored(at.zone()));
-        if !(self.retire_to_any_spare(at, &SAFE)?
-            || (mirrored() && self.retire_to_any_spare(at, &[ClearOf::Twin])?))
-        {
+        let offset = self.offset_of(at);
+        let source = self.spare_source.lock().clone();
+        let mut moved = self.retire_to_any_spare(at, &SAFE)?;
+        if !moved && source.is_some_and(|source| source.is_mirrored(at.zone())) {
+            moved = self.retire_to_any_spare(at, &[ClearOf::Twin])?;
+        }
+        if !moved {
             return Err(self.no_spares(at));
         }
         tracing::debug!(offset, "retired a block");
@@ -210,9 +220,8 @@ impl Volume {
     /// Fills both halves of an unused zone of a file with zeroes. A flush of space that has never been written
     /// pays for a commit of the file system's journal; this pays it ahead of time.
     pub fn prewrite(&self, zone: u32) -> Result<(), Error> {
-        self.writable()?;
-        let mode = self.io_mode();
-        if mode.backend == "simulator" || mode.is_device {
+        self.prepare_write()?;
+        if self.io_mode().is_device {
             return Ok(());
         }
         let zeroes = AlignedBuf::zeroed(ZONE_BYTES as usize);
@@ -221,7 +230,7 @@ impl Volume {
             buf: &zeroes,
             errno: None,
         });
-        self.backend.write(&mut ops);
+        retry::write(&*self.backend, &mut ops);
         self.counters.bytes_written.fetch_add(2 * ZONE_BYTES, Relaxed);
         // A bad block is for the real write to find.
         ops.iter()

@@ -1,4 +1,8 @@
 //! The recent log, in memory: all that is not yet durable, and a stretch before it.
+//!
+//! Invariants:
+//! - The chunks hold exactly the bytes from `start` to `end`, and all but the last are full.
+//! - `start` is the start of a block, and only rises. It never passes the block that the log's writer still needs.
 
 use std::collections::VecDeque;
 
@@ -6,6 +10,8 @@ use crate::ids::Lsn;
 use crate::layout::BLOCK_PAYLOAD;
 
 const CHUNK: usize = 64 * BLOCK_PAYLOAD as usize;
+/// Emptied chunks that are kept, to spare appends the allocator.
+const MAX_SPARE_CHUNKS: usize = 16;
 
 pub(super) struct Buffer {
     /// Where the first chunk starts, at the start of a block.
@@ -67,17 +73,20 @@ impl Buffer {
 
     /// Forgets old chunks, and keeps the block of `needed` and all after it.
     pub(super) fn trim(&mut self, needed: Lsn) {
+        assert!(needed <= self.end, "only what has been appended is durable");
         while needed.since(self.start) >= CHUNK as u64 + self.recent {
             let mut chunk = self.chunks.pop_front().expect("a chunk lies below `needed`");
             self.start.0 += CHUNK as u64;
-            if self.spare.len() < 16 {
+            if self.spare.len() < MAX_SPARE_CHUNKS {
                 chunk.clear();
                 self.spare.push(chunk);
             }
         }
     }
 
+    /// Drops what follows `end`, as restart does with a torn tail.
     pub(super) fn truncate(&mut self, end: Lsn) {
+        assert!((self.start..=self.end).contains(&end), "the log is cut within what is in memory");
         let len = end.since(self.start) as usize;
         self.chunks.truncate(len / CHUNK + 1);
         if let Some(last) = self.chunks.get_mut(len / CHUNK) {

@@ -1,5 +1,12 @@
 //! Writing both copies of the log under one flush.
+//!
+//! Invariants:
+//! - Full blocks go to their places once, in rising order and without a gap. None of them is durable already.
+//! - The end that a tail block records never falls, and no tail block is written over the one before it.
+//! - A flush of the device follows every write that it is to cover, also those that were sent ahead.
+//! - `Log::writer` is taken before `unwritten`, `segments` and `tail`.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -12,34 +19,45 @@ use crate::ids::Lsn;
 use crate::layout::{BLOCK_PAYLOAD, TAIL_SLOTS};
 use crate::{Error, Result};
 
-const LONGEST_GATHER: Duration = Duration::from_micros(500);
+/// The longest that a flush waits for more commits to join it.
+const MAX_GROUP_DELAY: Duration = Duration::from_micros(500);
 
 pub(super) struct Writer {
-    behind: WriteBehind,
+    write_behind: WriteBehind,
     /// Both copies of the last block.
     tail: AlignedBuf,
     tail_slot: u64,
+    /// The end of the log as the last tail block has it.
+    tail_end: Lsn,
     /// The blocks before this one have been sent to their places.
-    written: u64,
-    /// The last segment that got one.
+    next_block: u64,
+    /// The segment of the last block that was sent.
     segment: u64,
-    /// The waiters that had arrived when the last flush began, and how many the next one can expect.
-    arrived: u64,
-    company: u64,
-    last_flush: (Instant, Duration),
+    last_flush: LastFlush,
 }
+
+struct LastFlush {
+    /// `Log::arrivals` when it began.
+    arrivals: u64,
+    /// The waiters that it served or that came meanwhile, which is how many the next one can expect.
+    group_size: u64,
+    ended: Instant,
+    took: Duration,
+}
+
+/// Consecutive full blocks within one segment: where each copy goes, and its bytes.
+type Copies = [(Address, AlignedBuf); 2];
 
 impl Writer {
     pub(super) fn new(volume: Arc<Volume>) -> Writer {
         Writer {
-            behind: WriteBehind::new(volume),
+            write_behind: WriteBehind::new(volume),
             tail: AlignedBuf::zeroed(2 * BLOCK),
             tail_slot: TAIL_SLOTS.start,
-            written: 0,
+            tail_end: Lsn(0),
+            next_block: 0,
             segment: 0,
-            arrived: 0,
-            company: 0,
-            last_flush: (Instant::now(), Duration::ZERO),
+            last_flush: LastFlush { arrivals: 0, group_size: 0, ended: Instant::now(), took: Duration::ZERO },
         }
     }
 }
@@ -62,15 +80,18 @@ impl Log {
     pub(crate) fn write_ahead(&self, patient: bool) -> Result<bool> {
         let Some(writer) = &mut self.writer.try_lock() else { return Ok(true) };
         self.writable()?;
-        let now = patient || writer.behind.is_asynchronous();
-        if now {
-            self.start_full_blocks(writer, self.end()).inspect_err(|error| self.halt(error))?;
+        if !patient && !writer.write_behind.is_asynchronous() {
+            return Ok(false);
         }
-        Ok(now)
+        let end = self.end();
+        while let Some(copies) = self.take_full_blocks(writer, end) {
+            writer.write_behind.start(copies).map_err(Error::device).inspect_err(|error| self.halt(error))?;
+        }
+        Ok(true)
     }
 
     /// Notes segments whose zones a file system has yet to see written. They must not be installed yet.
-    pub(crate) fn note_unwritten(&self, segments: std::ops::Range<u64>) {
+    pub(crate) fn note_unwritten(&self, segments: Range<u64>) {
         self.unwritten.lock().extend(segments);
     }
 
@@ -81,78 +102,114 @@ impl Log {
         // Held throughout, so that no block of that segment sets out meanwhile.
         let mut unwritten = self.unwritten.lock();
         let place = self.segments.read().address(next * ZONE_BLOCKS, Side::A);
-        if let Some(at) = place.filter(|_| unwritten.remove(&next)) {
+        if let Some(at) = place
+            && unwritten.remove(&next)
+        {
             let _ = self.volume.prewrite((at.block / ZONE_BLOCKS) as u32);
         }
     }
 
     pub(crate) fn since_flush(&self) -> Duration {
-        self.writer.try_lock().map_or(Duration::ZERO, |writer| writer.last_flush.0.elapsed())
+        self.writer.try_lock().map_or(Duration::ZERO, |writer| writer.last_flush.ended.elapsed())
     }
 
+    /// Makes all that has been appended durable, and says how far that is.
     fn write_out(&self) -> Result<Lsn> {
         let writer = &mut *self.writer.lock();
-        // Those whom the last flush served are often about to commit again. Waiting for them makes one group
-        // of two that would take turns.
-        let deadline = Instant::now() + writer.last_flush.1.min(LONGEST_GATHER);
-        while self.arrivals.load(Relaxed) < writer.arrived + writer.company && Instant::now() < deadline {
-            std::thread::yield_now();
-        }
-        let (served_before, began) =
-            (std::mem::replace(&mut writer.arrived, self.arrivals.load(Relaxed)), Instant::now());
+        self.wait_for_group(&writer.last_flush);
+        let arrivals = self.arrivals.load(Relaxed);
+        let began = Instant::now();
         let end = {
             let mut tail = self.tail.lock();
             tail.buffer.trim(self.durable());
             tail.halted.clone().map_or(Ok(tail.buffer.end()), Err)?
         };
-        self.start_full_blocks(writer, end)?;
-        self.write_tail(writer, end)?;
-        writer.behind.finish().and_then(|()| self.volume.flush()).map_err(Error::device)?;
-        writer.company = self.arrivals.load(Relaxed) - served_before;
-        writer.last_flush = (Instant::now(), began.elapsed());
+        // The last full blocks go with the tail, on this thread. That spares a small commit the wait for another.
+        let mut last = None;
+        while let Some(copies) = self.take_full_blocks(writer, end) {
+            if let Some(earlier) = last.replace(copies) {
+                writer.write_behind.start(earlier).map_err(Error::device)?;
+            }
+        }
+        self.write_tail(writer, last, end)?;
+        writer.write_behind.finish().and_then(|()| self.volume.flush()).map_err(Error::device)?;
+        writer.last_flush = LastFlush {
+            arrivals,
+            group_size: self.arrivals.load(Relaxed) - writer.last_flush.arrivals,
+            ended: Instant::now(),
+            took: began.elapsed(),
+        };
         Ok(end)
     }
 
-    /// Starts to write the blocks that are full, up to `end`.
-    fn start_full_blocks(&self, writer: &mut Writer, end: Lsn) -> Result<()> {
-        let mut first = writer.written.max(self.durable().block());
-        while first < end.block() {
-            let blocks = first..end.block().min((first / ZONE_BLOCKS + 1) * ZONE_BLOCKS);
-            if std::mem::replace(&mut writer.segment, first / ZONE_BLOCKS) != writer.segment {
-                self.unwritten.lock().retain(|segment| *segment > writer.segment);
-            }
-            let mut run = AlignedBuf::zeroed((blocks.end - first) as usize * BLOCK);
-            blocks
-                .clone()
-                .zip(run.chunks_mut(BLOCK))
-                .for_each(|(number, bytes)| self.fill(number, end, bytes));
-            let [a, b] = Side::BOTH.map(|side| {
-                self.segments.read().address(first, side).expect("appended records have a segment")
-            });
-            writer.behind.start([(a, run.clone()), (b, run)]).map_err(Error::device)?;
-            first = blocks.end;
+    /// Those whom the last flush served are often about to commit again. Waiting for them makes one group of two
+    /// that would take turns.
+    fn wait_for_group(&self, last: &LastFlush) {
+        let deadline = Instant::now() + last.took.min(MAX_GROUP_DELAY);
+        while self.arrivals.load(Relaxed) < last.arrivals + last.group_size && Instant::now() < deadline {
+            std::thread::yield_now();
         }
-        writer.written = end.block();
-        Ok(())
     }
 
-    /// The last block goes to a tail slot even when it is empty: it tells restart how far the log got.
-    fn write_tail(&self, writer: &mut Writer, end: Lsn) -> Result<()> {
-        writer.tail_slot =
-            if writer.tail_slot + 1 == TAIL_SLOTS.end { TAIL_SLOTS.start } else { writer.tail_slot + 1 };
+    /// The next full blocks below `end` that have yet to be sent. The caller must write them, or halt the log.
+    fn take_full_blocks(&self, writer: &mut Writer, end: Lsn) -> Option<Copies> {
+        let first = writer.next_block.max(self.durable().block());
+        assert!(first <= end.block(), "the log's end never falls below what has been written");
+        if first == end.block() {
+            return None;
+        }
+        let segment = first / ZONE_BLOCKS;
+        if segment != writer.segment {
+            writer.segment = segment;
+            // This waits for a prewrite of the segment, and rules out a later one.
+            self.unwritten.lock().retain(|unwritten| *unwritten > segment);
+        }
+        writer.next_block = end.block().min((segment + 1) * ZONE_BLOCKS);
+        let mut run = AlignedBuf::zeroed((writer.next_block - first) as usize * BLOCK);
+        for (number, bytes) in (first..).zip(run.chunks_mut(BLOCK)) {
+            self.fill(number, end, bytes);
+        }
+        let segments = self.segments.read();
+        let [a, b] =
+            Side::BOTH.map(|side| segments.address(first, side).expect("appended records have a segment"));
+        drop(segments);
+        Some([(a, run.clone()), (b, run)])
+    }
+
+    /// Writes the last block, in one submission with `full_blocks`. It goes to a tail slot even when it is empty:
+    /// it tells restart how far the log got.
+    fn write_tail(&self, writer: &mut Writer, mut full_blocks: Option<Copies>, end: Lsn) -> Result<()> {
+        assert!(end >= writer.tail_end && end >= self.durable(), "the log's LSNs rise");
+        writer.tail_end = end;
+        writer.tail_slot += 1;
+        if writer.tail_slot == TAIL_SLOTS.end {
+            writer.tail_slot = TAIL_SLOTS.start;
+        }
         let (a, b) = writer.tail.split_at_mut(BLOCK);
         self.fill(end.block(), end, a);
         b.copy_from_slice(a);
         let place = |side| Address { side, block: writer.tail_slot };
-        self.volume
-            .write(&mut [PageWrite::new(place(Side::A), a), PageWrite::new(place(Side::B), b)])
-            .map_err(Error::device)
+        let mut writes = Vec::new();
+        for (first, run) in full_blocks.iter_mut().flatten() {
+            for (block, bytes) in (first.block..).zip(run.chunks_mut(BLOCK)) {
+                writes.push(PageWrite::new(Address { block, ..*first }, bytes));
+            }
+        }
+        writes.extend([PageWrite::new(place(Side::A), a), PageWrite::new(place(Side::B), b)]);
+        self.volume.write(&mut writes).map_err(Error::device)
     }
 
+    /// Makes `bytes` the log's block `number`, with the records below `end`.
     fn fill(&self, number: u64, end: Lsn, bytes: &mut [u8]) {
-        let (from, epoch) = (Lsn::of_block(number), self.segments.read().epoch_of(number));
+        let from = Lsn::of_block(number);
+        let durable = self.durable();
+        assert!(
+            from <= end && number >= durable.block(),
+            "a block that is full and durable is not written again"
+        );
+        let epoch = self.segments.read().epoch_of(number);
         let payload =
-            Block::start(bytes, number, epoch, self.durable(), end.since(from).min(BLOCK_PAYLOAD) as usize);
+            Block::start(bytes, number, epoch, durable, end.since(from).min(BLOCK_PAYLOAD) as usize);
         assert!(self.tail.lock().buffer.copy(from, payload), "the log stays in memory until it is durable");
     }
 }

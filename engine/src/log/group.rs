@@ -43,18 +43,22 @@ impl GroupCommit {
         }
         *flushing = true;
         drop(flushing);
-        let _turn = Turn(self);
-        self.durable.store(flush()?, Ordering::Release);
+        let _turn = Turn { group: self };
+        let flushed = flush()?;
+        assert!(flushed >= self.durable(), "the durable point never falls");
+        self.durable.store(flushed, Ordering::Release);
         Ok(())
     }
 }
 
 /// Ends the leader's turn, also when the flush fails or panics.
-struct Turn<'a>(&'a GroupCommit);
+struct Turn<'a> {
+    group: &'a GroupCommit,
+}
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        *self.0.flushing.lock().unwrap_or_else(PoisonError::into_inner) = false;
-        self.0.finished.notify_all();
+        *self.group.flushing.lock().unwrap_or_else(PoisonError::into_inner) = false;
+        self.group.finished.notify_all();
     }
 }

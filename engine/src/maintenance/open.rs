@@ -51,6 +51,9 @@ impl Targets {
 
 impl Store {
     pub(crate) fn open(volume: Volume, root: Root, options: Options) -> Result<Store> {
+        if !options.read_only {
+            volume.check_length().map_err(Error::device)?;
+        }
         let missing = volume.missing().map(|side| root.media.pair[side as usize].clone());
         let (store, flushed) = Store::analyse(volume, root, options, Analysis::default())?;
         if flushed > store.log.end() {

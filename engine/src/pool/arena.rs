@@ -1,6 +1,10 @@
 //! The memory of the cache: one anonymous mapping, on huge pages where the kernel gives them.
+//!
+//! Invariant: offset zero lies at a multiple of `HUGE_PAGE`, and so of every page size that Linux has. The mapping
+//! neither moves nor shrinks before the arena is dropped.
 
 use std::io;
+use std::ops::Range;
 use std::ptr::NonNull;
 
 const HUGE_PAGE: usize = 2 << 20;
@@ -26,8 +30,10 @@ impl Arena {
         let start = unsafe {
             libc::mmap(std::ptr::null_mut(), mapped, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0)
         };
-        let mapping =
-            NonNull::new(start).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)?;
+        if start == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        let mapping = NonNull::new(start).expect("the kernel chooses no mapping at zero");
         if len >= 4 * HUGE_PAGE {
             prefer_huge_pages(start.cast(), mapped);
         }
@@ -35,10 +41,12 @@ impl Arena {
     }
 
     /// Has the kernel provide these bytes now, which spares their first user the wait.
-    pub(super) fn populate(&self, bytes: std::ops::Range<usize>) {
-        let len = bytes.end.min(self.mapped - self.skip).saturating_sub(bytes.start);
+    pub(super) fn populate(&self, bytes: Range<usize>) {
+        // The kernel refuses a range that does not start at one of its pages, which may be larger than ours.
+        let start = bytes.start / system_page_size() * system_page_size();
+        let len = bytes.end.min(self.mapped - self.skip).saturating_sub(start);
         // SAFETY: this advice changes no contents, and the range lies in our mapping. Old kernels refuse it.
-        unsafe { libc::madvise(self.at(bytes.start).cast(), len, libc::MADV_POPULATE_WRITE) };
+        unsafe { libc::madvise(self.at(start).cast(), len, libc::MADV_POPULATE_WRITE) };
     }
 
     #[inline]
@@ -52,6 +60,12 @@ impl Drop for Arena {
         // SAFETY: the mapping is ours, and whatever points into it borrows this arena's owner.
         unsafe { libc::munmap(self.mapping.as_ptr(), self.mapped) };
     }
+}
+
+fn system_page_size() -> usize {
+    // SAFETY: this only reads a setting.
+    let size = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
+    usize::try_from(size).expect("Linux has a page size")
 }
 
 /// Asks for huge pages wherever whole ones fit in this memory, which has yet to be touched.
@@ -78,4 +92,20 @@ pub(super) fn prefetch(start: *const u8, len: usize) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = (start, len);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_that_starts_within_a_page_of_the_system_is_populated() {
+        let page = system_page_size();
+        let arena = Arena::new(4 * page).unwrap();
+        arena.populate(page + page / 2..2 * page + 1);
+        let mut resident = [0u8; 4];
+        // SAFETY: the range is mapped, and `resident` has a byte for each of its pages.
+        assert_eq!(unsafe { libc::mincore(arena.at(0).cast(), 4 * page, resident.as_mut_ptr()) }, 0);
+        assert_eq!([resident[1] & 1, resident[2] & 1], [1, 1]);
+    }
 }

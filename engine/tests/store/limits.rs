@@ -52,7 +52,7 @@ fn a_bad_target_is_refused_and_left_alone() {
     ));
 
     let file = std::fs::OpenOptions::new().write(true).open(path).unwrap();
-    file.set_len(63 * MIB).unwrap();
+    file.set_len(47 * MIB).unwrap();
     assert!(matches!(refused(path, || Db::open(path)), Error::Truncated { .. }));
     [0, 20, 40, 60].iter().for_each(|mib| file.write_all_at(&9u32.to_le_bytes(), mib * MIB + 8).unwrap());
     assert!(matches!(refused(path, || Db::open(path)), Error::NewerFormat { version: 9 }));

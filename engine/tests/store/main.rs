@@ -12,6 +12,7 @@ mod frozen;
 mod history;
 mod kernel;
 mod limits;
+mod linux;
 mod log_faults;
 mod loss;
 mod model;

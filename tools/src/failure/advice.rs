@@ -34,7 +34,9 @@ pub(super) fn next_step(error: &Error) -> Option<String> {
             "Check the path. To destroy what is there, give --force to the command that makes it."
         }
         Error::NewerFormat { .. } | Error::UnknownFeatures { .. } => "Use a newer release of mendb.",
-        Error::Truncated { .. } => "If this is a copy, copy it again in full.",
+        Error::Truncated { .. } => {
+            "If this is a copy, copy it again in full. If not, `mendb salvage` saves the rest."
+        }
         Error::Unfinished => "Run the restore or salvage again, with --force.",
         Error::Alone { .. } => {
             "Bring it back, name its new path with --second, or run `mendb replace STORE --with PATH`."
