@@ -192,6 +192,20 @@ fn an_old_snapshot_does_not_read_every_later_version_of_a_row() {
 }
 
 #[test]
+fn a_reader_never_jumps_to_a_version_that_was_undone() {
+    let rig = Rig::with_rows(10);
+    let mut open = rig.db.begin().unwrap();
+    let savepoint = open.savepoint();
+    (0..500).for_each(|_| open.put(&rig.table, key(5), "undone").unwrap());
+    open.rollback_to(savepoint).unwrap();
+    // The snapshot sees this commit, and not the open transaction whose versions came before it.
+    put_relaxed(&rig, &key(5), b"seen");
+    let snapshot = rig.db.snapshot();
+    (0..100).for_each(|_| put_relaxed(&rig, &key(5), b"later"));
+    assert_eq!(snapshot.get(&rig.table, key(5)).unwrap().unwrap(), b"seen");
+}
+
+#[test]
 fn uncommitted_writes_to_a_row_slow_neither_readers_nor_validation() {
     let mut rig = Rig::on(Simulator::file(1), Options::new());
     rig.fill(0..10, 0);
