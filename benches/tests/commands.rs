@@ -69,17 +69,26 @@ fn repair_repairs_every_kind_and_the_report_keeps_names_as_text() {
     for kind in ["bit_flip", "zeroed", "torn", "lost_write", "misdirected", "read_eio"] {
         assert_eq!(results["faults"][kind]["count"], 100, "{kind}");
     }
+    assert_eq!(results["stripe_width"], 16);
+    let [chain, parity] = ["backup_page", "parity"].map(|source| &results["sources"][source]);
+    for source in [chain, parity] {
+        assert!(source["count"] == 100 && source["p99_ns"].is_u64() && source["healthy"]["p50_ns"].is_u64());
+    }
+    let blocks_read = |source: &Value| source["mean_bytes_read"].as_f64().unwrap() / 4096.0;
+    // An image lies in two blocks at most, so its two tries and the earlier image take six. The rest is log.
+    assert!(chain["mean_chain_length"].as_f64().unwrap() >= 1.0 && blocks_read(chain) > 6.0, "{chain}");
+    assert!(parity["mean_chain_length"] == 0.0 && blocks_read(parity) > 16.0, "{parity}");
     let log = std::fs::read(dir.path().join("results/repair.hlog")).unwrap();
     assert!(
         hdrhistogram::serialization::interval_log::IntervalLogIterator::new(&log).map(Result::unwrap).count()
-            >= 7
+            >= 9
     );
 
     json(dir.path(), "io --name=<script> --filename=f --size=1m --json --out results");
     assert!(run(dir.path(), "report results").status.success());
     let page = std::fs::read_to_string(dir.path().join("results/report.html")).unwrap();
     assert!(
-        page.contains("&lt;script&gt;") && !page.contains("<script") && page.matches("<svg").count() == 2
+        page.contains("&lt;script&gt;") && !page.contains("<script") && page.matches("<svg").count() == 3
     );
 }
 

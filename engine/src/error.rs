@@ -116,6 +116,7 @@ pub enum Error {
         to: Option<Vec<u8>>,
         page: u64,
         expected_lsn: u64,
+        /// Always `None`: a stale block fails by its generation, before any LSN is read from it.
         found_lsn: Option<u64>,
     },
     /// Both copies of a part of the log are gone.
@@ -133,6 +134,12 @@ pub enum Error {
     /// The handle was inherited through `fork`. Only the process that opened a store can use it.
     #[error("the store was opened by another process, and cannot be used in a forked child")]
     Forked,
+    /// A long operation was ended by the flag of [`Options::cancel_flag`](crate::Options::cancel_flag).
+    #[error("the operation was cancelled")]
+    Cancelled,
+    /// A background thread met a bug of ours. Reads go on, and every commit so far is there after a reopen.
+    #[error("a background thread panicked ({message}); the store accepts no writes until it is reopened")]
+    Panicked { message: String },
 }
 
 impl Error {

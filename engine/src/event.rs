@@ -61,7 +61,7 @@ named! {
     Structure {
         /// A page of a table, of the catalog or of a large value.
         Page = "page",
-        /// A page's backup.
+        /// A page's backup page, in a store of format 1.
         Backup = "backup",
         /// One copy of a page of the recovery index, which is also the space map.
         Index = "index",
@@ -69,6 +69,8 @@ named! {
         Log = "log",
         /// One copy of the label and remap table.
         Label = "label",
+        /// A block of a stripe that holds parity, or no page that is still in use.
+        Stripe = "stripe",
     }
 }
 
@@ -97,18 +99,20 @@ named! {
         FormatRecord = "format_record",
         /// An image of the page in the log.
         LogImage = "log_image",
-        /// A backup page.
+        /// The page's image before its last write; in a store of format 1, its backup page.
         BackupPage = "backup_page",
-        /// The page in its own place: out of date, or whole where its backup had failed.
+        /// The page's current image. Only a store of format 1 reports repairs from it.
         HomePage = "home_page",
         /// Another copy of the same thing.
         Mirror = "mirror",
         /// The page in the cache.
         Cache = "cache",
-/// The copy that was made just before a write that a crash tore.
-StagedCopy = "staged_copy",
-/// The page in a full backup file.
-FullBackup = "full_backup",
+        /// In a store of format 1, the copy that was made just before a write that a crash tore.
+        StagedCopy = "staged_copy",
+        /// The page in a full backup file.
+        FullBackup = "full_backup",
+        /// The other blocks of the stripe, with their parity.
+        Parity = "parity",
     }
 }
 

@@ -1,7 +1,5 @@
 //! The numbers that name things, each with a type of its own.
 
-use mendb_blockdev::ZONE_BLOCKS;
-
 /// A position in the log, in bytes of records since the store was formatted. 56 bits are stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Lsn(pub u64);
@@ -44,37 +42,28 @@ impl TxnId {
     }
 }
 
-/// A page: its zone times 256, plus its place in the zone.
+/// A page's number. The recovery index says where its image lies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct PageId(pub u64);
 
 impl PageId {
-    /// Zone 0 holds no pages.
     pub(crate) const NONE: PageId = PageId(0);
-
-    pub(crate) const fn new(zone: u32, place: usize) -> PageId {
-        PageId(zone as u64 * ZONE_BLOCKS + place as u64)
-    }
-
-    pub(crate) fn zone(self) -> u32 {
-        u32::try_from(self.0 / ZONE_BLOCKS).unwrap_or(u32::MAX)
-    }
-
-    pub(crate) fn place(self) -> usize {
-        (self.0 % ZONE_BLOCKS) as usize
-    }
+    /// Format 1 had no lower number, and upgraded stores keep theirs.
+    pub(crate) const FIRST: PageId = PageId(256);
+    /// Above every page. The top of the index must fit in the label.
+    pub(crate) const END: PageId = PageId(1 << 35);
 }
 
-/// A B-tree, named by its root, which never moves.
+/// A B-tree, named by its root, which keeps its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct TreeId(pub PageId);
 
 impl TreeId {
     /// Table names and their roots.
-    pub(crate) const CATALOG: TreeId = TreeId(PageId::new(1, 0));
+    pub(crate) const CATALOG: TreeId = TreeId(PageId::FIRST);
     /// The pieces of large values.
-    pub(crate) const CHUNKS: TreeId = TreeId(PageId::new(1, 1));
+    pub(crate) const CHUNKS: TreeId = TreeId(PageId(PageId::FIRST.0 + 1));
     /// Large values and tables whose pages are yet to be given back.
-    pub(crate) const GARBAGE: TreeId = TreeId(PageId::new(1, 2));
+    pub(crate) const GARBAGE: TreeId = TreeId(PageId(PageId::FIRST.0 + 2));
     pub(crate) const BUILT_IN: [TreeId; 3] = [TreeId::CATALOG, TreeId::CHUNKS, TreeId::GARBAGE];
 }

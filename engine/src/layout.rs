@@ -1,21 +1,20 @@
-//! Where things lie on the volume.
+//! What a store is formatted with, and the fixed sizes of the log.
 //!
-//! A zone holds one of four things:
+//! A zone holds one of these:
 //!
 //! ```text
 //!              side A                      side B
-//! pages        up to 248 pages             256 slots for their backups
+//! stripe       one extent                  another extent
 //! log          one segment                 its second copy
-//! index        index pages, log tail       their second copies          (every 120th zone)
-//! staging      the last batch of pages     nothing                      (zone 2)
+//! index        index pages                 their second copies      (zone 0 also has the log's tail slots)
+//! spares       blocks that stand in for retired ones, on both sides
 //! ```
-//!
-//! A zone has more backup slots than pages, so a new backup never overwrites the old one, even when the
-//! store is full.
 
-use mendb_blockdev::{Address, BLOCK, Side, ZONE_BLOCKS, ZONE_BYTES};
+use mendb_blockdev::{BLOCK, ZONE_BLOCKS};
 
-use crate::ids::{Lsn, PageId};
+use crate::codec::{Decoder, Encode};
+use crate::event::named;
+use crate::ids::Lsn;
 
 pub(crate) const MIN_PAGE_SIZE: usize = BLOCK;
 pub(crate) const MAX_PAGE_SIZE: usize = 64 << 10;
@@ -25,8 +24,6 @@ pub(crate) const BLOCK_PAYLOAD: u64 = BLOCK as u64 - 32;
 /// Bytes of records in one log segment, which fills a zone.
 pub(crate) const SEGMENT: u64 = BLOCK_PAYLOAD * ZONE_BLOCKS;
 
-/// Zones in a group, the first being its index zone; also groups in a region.
-pub(crate) const FAN_OUT: u32 = 120;
 /// The blocks of zone 0 that take turns to hold the part-filled end of the log.
 pub(crate) const TAIL_SLOTS: std::ops::Range<u64> = 248..256;
 
@@ -52,48 +49,69 @@ impl Lsn {
     }
 }
 
-/// Side A of this zone takes each batch of pages before they are written in place.
-pub(crate) const STAGING_ZONE: u32 = 2;
-
-/// Whether the zone may be used for pages, or for the log.
-pub(crate) fn holds_pages(zone: u32) -> bool {
-    !is_index_zone(zone) && zone != STAGING_ZONE
+named! {
+    /// What guards the pages of a store. See [`Options::redundancy`](crate::Options::redundancy).
+    Redundancy {
+        /// Two parity blocks for up to 16 blocks of pages.
+        Parity = "parity",
+        /// A second copy of every block.
+        Mirror = "mirror",
+    }
 }
 
-pub(crate) fn is_index_zone(zone: u32) -> bool {
-    zone.is_multiple_of(FAN_OUT)
+named! {
+    /// How pages are stored. See [`Options::compression`](crate::Options::compression).
+    Compression {
+        /// With LZ4, where that saves an eighth of a page.
+        Lz4 = "lz4",
+        /// As they are.
+        None = "none",
+    }
 }
 
-/// What follows from the page size.
+/// The choices that last for a store's life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Layout {
     pub page_size: usize,
+    pub redundancy: Redundancy,
+    pub compression: Compression,
 }
 
 impl Layout {
+    /// With the default redundancy and compression. `None` if there is no such page size.
     pub(crate) fn new(page_size: usize) -> Option<Layout> {
         let valid = page_size.is_power_of_two() && (MIN_PAGE_SIZE..=MAX_PAGE_SIZE).contains(&page_size);
-        valid.then_some(Layout { page_size })
+        valid.then_some(Layout { page_size, redundancy: Redundancy::Parity, compression: Compression::Lz4 })
     }
 
-    pub(crate) fn slots_per_zone(self) -> usize {
-        ZONE_BYTES as usize / self.page_size
+    pub(crate) fn encode(self, format: Format, out: &mut Vec<u8>) {
+        out.int(self.page_size as u64);
+        if format == Format::V2 {
+            out.extend([self.redundancy as u8, self.compression as u8]);
+        }
     }
 
-    pub(crate) fn pages_per_zone(self) -> usize {
-        let slots = self.slots_per_zone();
-        slots - (slots / 32).max(1)
+    pub(crate) fn decode(input: &mut Decoder<'_>, format: Format) -> Option<Layout> {
+        let mut layout = Layout::new(input.int()?)?;
+        if format == Format::V2 {
+            layout.redundancy = *Redundancy::ALL.get(input.int::<usize>()?)?;
+            layout.compression = *Compression::ALL.get(input.int::<usize>()?)?;
+        }
+        Some(layout)
     }
+}
 
-    pub(crate) fn home(self, page: PageId) -> Address {
-        self.address(Side::A, page.zone(), page.place())
-    }
+/// The version of a store, a backup file or a piece of the archive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Format {
+    V1 = 1,
+    V2 = 2,
+}
 
-    pub(crate) fn backup(self, page: PageId, slot: u8) -> Address {
-        self.address(Side::B, page.zone(), slot.into())
-    }
+impl Format {
+    pub(crate) const NEWEST: Format = Format::V2;
 
-    fn address(self, side: Side, zone: u32, place: usize) -> Address {
-        Address { side, block: u64::from(zone) * ZONE_BLOCKS + (place * (self.page_size / BLOCK)) as u64 }
+    pub(crate) fn of(version: u32) -> Option<Format> {
+        [Format::V1, Format::V2].into_iter().find(|format| *format as u32 == version)
     }
 }

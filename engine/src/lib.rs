@@ -22,8 +22,8 @@
 //! # Ok::<(), mendb::Error>(())
 //! ```
 //!
-//! Start at [`Db`]. Every page that is read is verified, and one that fails is rebuilt from its backup and the
-//! log, as in Graefe and Kuno's "Definition, Detection, and Recovery of Single-Page Failures, a Fourth Class of
+//! Start at [`Db`]. Every page that is read is verified, and one that fails is rebuilt from its earlier image and the
+//! log, or from parity, as in Graefe and Kuno's "Definition, Detection, and Recovery of Single-Page Failures, a Fourth Class of
 //! Database Failures". Section numbers in the source point there.
 
 #![warn(missing_docs)]
@@ -41,14 +41,17 @@ mod btree;
 
 mod pool;
 
-mod recovery;
 mod space;
 
-mod vault;
+mod recovery;
+
+mod external;
 
 mod log;
 
 mod page;
+
+mod stripe;
 
 mod codec;
 mod counters;
@@ -57,6 +60,7 @@ mod event;
 mod fork;
 mod ids;
 mod layout;
+mod lock;
 mod lost;
 mod options;
 mod report;
@@ -76,6 +80,7 @@ pub use db::{
 };
 pub use error::{Error, Result};
 pub use event::{Cause, RepairEvent, Source, Structure};
+pub use layout::{Compression, Redundancy};
 pub use lost::LostRange;
 pub use options::{Backend, Options};
 pub use report::{

@@ -3,11 +3,13 @@
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use crate::event::RepairEvent;
-use crate::recovery::RepairCallback;
+use crate::layout::{Compression, Redundancy};
 use crate::report::{Progress, Task};
+use crate::{Error, Result};
 
 /// How the device is driven.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -19,6 +21,16 @@ pub enum Backend {
     Uring,
     /// `pread` and `pwrite`.
     Sync,
+}
+
+pub(crate) type RepairCallback = Arc<dyn Fn(&RepairEvent) + Send + Sync>;
+
+/// What an open does with the store's archive.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum ArchiveSetting {
+    Keep,
+    Off,
+    At(PathBuf),
 }
 
 /// Settings for [`open`](Self::open) and [`format`](Self::format).
@@ -41,20 +53,27 @@ pub struct Options {
     pub(crate) size: Option<u64>,
     pub(crate) page_size: usize,
     pub(crate) log_size: Option<u64>,
+    pub(crate) redundancy: Option<Redundancy>,
+    pub(crate) compression: Option<Compression>,
     pub(crate) force: bool,
     pub(crate) backup_limit: u32,
     pub(crate) scrub_rate: u64,
     pub(crate) conflict_timeout: Duration,
     pub(crate) on_repair: Option<RepairCallback>,
     pub(crate) on_progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
+    pub(crate) cancel_flag: Option<Arc<AtomicBool>>,
     pub(crate) second: Option<PathBuf>,
     /// `None` leaves it as the store has it.
-    pub(crate) archive: Option<Option<PathBuf>>,
+    pub(crate) archive: ArchiveSetting,
     /// Bytes of durable log that stay in memory.
     pub(crate) recent_log: u64,
     pub(crate) background: bool,
     /// Fixes the store's id, and keeps clocks out of what is written.
     pub(crate) seed: Option<u64>,
+    /// The zones of each stripe, whatever the store's size.
+    pub(crate) stripe_zones: Option<usize>,
+    /// Lets a test act in the middle of a long operation.
+    pub(crate) between_steps: Option<Arc<dyn Fn() + Send + Sync>>,
 }
 
 impl Default for Options {
@@ -67,17 +86,22 @@ impl Default for Options {
             size: None,
             page_size: 4096,
             log_size: None,
+            redundancy: None,
+            compression: None,
             force: false,
             backup_limit: 16,
             scrub_rate: 4 << 20,
             conflict_timeout: Duration::from_secs(30),
             on_repair: None,
             on_progress: None,
+            cancel_flag: None,
             second: None,
-            archive: None,
+            archive: ArchiveSetting::Keep,
             recent_log: 8 << 20,
             background: true,
             seed: None,
+            stripe_zones: None,
+            between_steps: None,
         }
     }
 }
@@ -109,7 +133,7 @@ impl Options {
     }
 
     /// For a new store: a fixed size in bytes, 64 MiB at least. Without it a file grows, and a device is used
-    /// whole. Everything is kept twice, so a store holds a little under half its size.
+    /// whole. From 512 MiB on, a store holds rows of about two thirds of its size, before compression.
     pub fn size(self, bytes: u64) -> Options {
         Options { size: Some(bytes), ..self }
     }
@@ -119,13 +143,25 @@ impl Options {
         Options { page_size: bytes, ..self }
     }
 
+    /// For a new store: what guards its pages. [Parity](Redundancy::Parity) is the default on one device, and a pair
+    /// is always a [mirror](Redundancy::Mirror). A mirror takes 1.8 times the space, and loses less only where more
+    /// than one block in 200 is bad.
+    pub fn redundancy(self, redundancy: Redundancy) -> Options {
+        Options { redundancy: Some(redundancy), ..self }
+    }
+
+    /// For a new store: whether pages are compressed on the device. They are by default.
+    pub fn compression(self, compression: Compression) -> Options {
+        Options { compression: Some(compression), ..self }
+    }
+
     /// For a new store: the target size of each of the log's two copies, from 4 MiB to 8 GiB. The log may grow
     /// to four times that for a large transaction or an old snapshot. By default it scales with the store.
     pub fn log_size(self, bytes: u64) -> Options {
         Options { log_size: Some(bytes), ..self }
     }
 
-    /// For a new store: a second file or device, which gets the backups and one copy of the log, so that either
+    /// For a new store: a second file or device, which gets a copy of everything, so that either
     /// may fail whole. The store remembers both paths; give this again only after one has changed.
     pub fn second(self, path: impl Into<PathBuf>) -> Options {
         Options { second: Some(path.into()), ..self }
@@ -134,12 +170,12 @@ impl Options {
     /// Copies the log to the folder `dir`, which is made if it is missing, before the log is reclaimed. With a
     /// [backup](crate::Db::backup), that restores any later moment. The store remembers it.
     pub fn archive(self, dir: impl Into<PathBuf>) -> Options {
-        Options { archive: Some(Some(dir.into())), ..self }
+        Options { archive: ArchiveSetting::At(dir.into()), ..self }
     }
 
     /// Has the store forget its archive.
     pub fn no_archive(self) -> Options {
-        Options { archive: Some(None), ..self }
+        Options { archive: ArchiveSetting::Off, ..self }
     }
 
     /// Lets [`format`](Self::format), [`restore`](Self::restore), [`replace`](Self::replace),
@@ -149,8 +185,8 @@ impl Options {
         Options { force, ..self }
     }
 
-    /// The updates to a page after which its next write also takes a new backup; 16 by default. More means
-    /// fewer writes and slower repairs.
+    /// The most log records that a repair applies to a page's earlier image, before it prefers to decode the page
+    /// from parity; 16 by default.
     pub fn backup_limit(self, updates: u32) -> Options {
         Options { backup_limit: updates, ..self }
     }
@@ -177,10 +213,30 @@ impl Options {
         Options { on_progress: Some(Arc::new(callback)), ..self }
     }
 
-    pub(crate) fn progress(&self, task: Task, done: u64, total: u64) {
-        self.on_progress
-            .iter()
-            .for_each(|callback| callback(Progress { task, done, total: total.max(done) }));
+    /// While `flag` is set, each check, scrub, compaction, backup, restore and salvage ends at its next step, with
+    /// [`Error::Cancelled`]. The store stays whole, and transactions go on. Clear the flag to run them again.
+    pub fn cancel_flag(self, flag: Arc<AtomicBool>) -> Options {
+        Options { cancel_flag: Some(flag), ..self }
+    }
+
+    pub(crate) fn check_cancelled(&self) -> Result<()> {
+        if let Some(hook) = &self.between_steps {
+            hook();
+        }
+        let is_set = self.cancel_flag.as_ref().is_some_and(|flag| flag.load(Ordering::Relaxed));
+        if is_set { Err(Error::Cancelled) } else { Ok(()) }
+    }
+
+    pub(crate) fn report(&self, task: Task, done: u64, total: u64) {
+        if let Some(callback) = &self.on_progress {
+            callback(Progress { task, done, total: total.max(done) });
+        }
+    }
+
+    /// Between two steps of a long operation.
+    pub(crate) fn progress(&self, task: Task, done: u64, total: u64) -> Result<()> {
+        self.report(task, done, total);
+        self.check_cancelled()
     }
 }
 

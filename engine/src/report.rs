@@ -28,9 +28,9 @@ named! {
         Restore = "restore",
         /// The same, while it applies the log; the steps are bytes.
         Replay = "replay",
-        /// Filling a new device after [`Options::replace`](crate::Options::replace); the steps are MiB.
+        /// Filling a new device after [`Options::replace`](crate::Options::replace); the steps are stripes.
         Rebuild = "rebuild",
-        /// [`Options::salvage`](crate::Options::salvage), and a restore onto a much smaller target.
+        /// [`Options::salvage`](crate::Options::salvage).
         Copy = "copy",
         /// [`Db::compact`](crate::Db::compact).
         Compact = "compact",
@@ -41,7 +41,7 @@ named! {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct CheckReport {
-    /// Allocated pages that were verified, each with its backup and chain.
+    /// Allocated pages that were verified, with the parity that guards them.
     pub pages: u64,
     /// The first 10,000 problems, in device order.
     pub problems: Vec<Problem>,
@@ -96,7 +96,7 @@ named! {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ScrubReport {
-    /// Allocated pages that were verified, each with its backup and chain.
+    /// Allocated pages that were verified, with the parity that guards them.
     pub pages: u64,
     /// Repairs of any structure while it ran.
     pub repaired: u64,
@@ -148,7 +148,7 @@ pub struct SalvageReport {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct CompactReport {
-    /// Moves of a page. One page may move more than once.
+    /// Pages that were written anew, in key order.
     pub moves: u64,
     /// The store's size before, in bytes.
     pub size_before: u64,

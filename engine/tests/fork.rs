@@ -40,6 +40,7 @@ fn a_forked_child_is_refused_and_leaves_the_parents_store_alone() {
             assert_refused(db.table_names());
             assert_refused(db.drop_table("t"));
             assert_refused(db.sync());
+            assert_refused(db.health().writes_stopped.map_or(Ok(()), Err));
             assert_refused(db.checkpoint());
             assert_refused(db.check());
             assert_refused(db.scrub());

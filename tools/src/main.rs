@@ -29,7 +29,8 @@ Examples:
   mendb get app.mendb ada
 
 Exit codes: 0 done, repairs included; 1 no such key, or damage that can be mended;
-2 usage or bad input; 3 data that cannot be recovered; 4 anything else.";
+2 usage or bad input; 3 data that cannot be recovered; 4 anything else;
+130 interrupted.";
 
 fn main() -> ExitCode {
     let cli = Cli::parse();

@@ -111,6 +111,11 @@ impl Globals {
         options
     }
 
+    /// With these, Ctrl-C ends a long operation at its next step, and the command can tidy up.
+    pub(crate) fn cancellable_options(&self) -> Options {
+        self.options().cancel_flag(console::interrupt::cancel_flag())
+    }
+
     pub(crate) fn open(&self, path: &Path, purpose: Use) -> Result<Store> {
         self.open_with(path, purpose, self.options())
     }
@@ -199,7 +204,8 @@ pub(crate) fn about(path: &Path, error: Error) -> Failure {
         Error::HoldsData { on_second: false, .. } if is_backup(path) => {
             Failure::from(Error::HoldsData { found: A_BACKUP, on_second: false }).about(path.display())
         }
-        Error::Missing { .. }
+        Error::Cancelled
+        | Error::Missing { .. }
         | Error::Busy { .. }
         | Error::PairMismatch { .. }
         | Error::HoldsData { on_second: true, .. }

@@ -10,7 +10,8 @@ use mendb::{Options, testing};
 use mendb_blockdev::{Access, Backend, BackendKind, IoMode, ReadOp, WriteOp, open_target};
 use mendb_faultdisk::FaultDisk;
 
-use super::subject::{Stalls, Subject};
+use super::stalls::{Errors, Stalls};
+use super::subject::Subject;
 
 const EIO: i32 = 5;
 
@@ -24,7 +25,11 @@ impl Backend for Failing {
         // The real read is done first, so that a failed one takes its time.
         self.inner.read(ops);
         let bad = self.bad.read().expect("no panic under the lock");
-        ops.iter_mut().filter(|op| bad.contains(&op.offset)).for_each(|op| op.errno = Some(EIO));
+        for op in ops {
+            if bad.range(op.offset..op.offset + op.buf.len() as u64).next().is_some() {
+                op.errno = Some(EIO);
+            }
+        }
     }
     fn write(&self, ops: &mut [WriteOp<'_>]) {
         self.inner.write(ops);
@@ -43,8 +48,14 @@ impl Backend for Failing {
     }
 }
 
-/// The stalls, and a line on where the errors came from.
-pub(super) fn read_errors(path: &Path, rows: u64, count: usize) -> Result<(Stalls, String)> {
+pub(super) struct ReadErrors {
+    pub stalls: Stalls,
+    pub errors: Errors,
+    /// Where the errors came from.
+    pub note: String,
+}
+
+pub(super) fn read_errors(path: &Path, rows: u64, count: usize) -> Result<ReadErrors> {
     let disk = mendb_faultdisk::availability().and_then(|()| {
         FaultDisk::new(((128 << 20) + rows * 1500).next_multiple_of(1 << 20), 1)
             .map_err(|error| error.to_string())
@@ -55,27 +66,30 @@ pub(super) fn read_errors(path: &Path, rows: u64, count: usize) -> Result<(Stall
             let note = format!(
                 "read_eio: errors come from a wrapper around the backend, since there is no faulty disk ({why})."
             );
-            return Ok((wrapped(path, rows, count)?, note));
+            return wrapped(path, rows, count, note);
         }
     };
     // It is filled from behind: doing that through FUSE would only take longer.
     let db = testing::format_on(disk.medium(), &Subject::options(Options::new(), rows))?;
-    let stalls = Subject::fill(db, disk.path(), rows)?.reopen()?.stalls(count, &|_, leaf| {
+    let mut subject = Subject::fill(db, disk.path(), rows)?.reopen()?;
+    let stalls = subject.stalls(count, &|_, leaf| {
         disk.fail_reads(leaf.offset..leaf.offset + 1);
         Ok(())
     })?;
     let note = "read_eio: errors come from the kernel, through a loop device over FUSE; its healthy reads take the same path.";
-    Ok((stalls, note.into()))
+    Ok(ReadErrors { stalls, errors: subject.errors, note: note.into() })
 }
 
-fn wrapped(path: &Path, rows: u64, count: usize) -> Result<Stalls> {
+fn wrapped(path: &Path, rows: u64, count: usize, note: String) -> Result<ReadErrors> {
     let failing = Arc::new(Failing {
         inner: open_target(path, Access::Create, BackendKind::Uring)?,
         bad: RwLock::default(),
     });
     let db = testing::format_on(failing.clone(), &Subject::options(Options::new(), rows))?;
-    Subject::fill(db, path, rows)?.stalls(count, &|_, leaf| {
+    let mut subject = Subject::fill(db, path, rows)?;
+    let stalls = subject.stalls(count, &|_, leaf| {
         failing.bad.write().expect("no panic under the lock").insert(leaf.offset);
         Ok(())
-    })
+    })?;
+    Ok(ReadErrors { stalls, errors: subject.errors, note })
 }

@@ -24,6 +24,7 @@ pub(super) struct Media {
 pub(super) fn run(subject: &Subject, dir: &Path, quick: bool) -> Result<Media> {
     let (backup, restored, rounds) = (dir.join("backup"), dir.join("restored"), if quick { 1 } else { 5 });
     let (mut backups, mut restores, mut fios, mut mib) = (Vec::new(), Vec::new(), Vec::new(), 0.0);
+    let mut restore_copies = 0.0;
     for _ in 0..rounds {
         let (report, time) = timed(|| subject.db.backup(&backup))?;
         mib = report.bytes as f64 / MIB;
@@ -36,6 +37,7 @@ pub(super) fn run(subject: &Subject, dir: &Path, quick: bool) -> Result<Media> {
             subject.is_right(row, db.snapshot().get(&db.table("main")?, data::key(row))?.as_deref()),
             "a wrong value"
         );
+        restore_copies = bytes_in_stripes(&db)? as f64 / report.bytes as f64;
         drop(db);
         remove_file(&backup).and(remove_file(&restored))?;
         // Without fio, its columns stay empty.
@@ -50,7 +52,7 @@ pub(super) fn run(subject: &Subject, dir: &Path, quick: bool) -> Result<Media> {
     let bandwidth = table(
         &format!("Backup and restore of {mib:.0} MiB"),
         &["", "MiB/s of backup", "MiB/s written", "fio MiB/s", "backup / fio", "written / fio"],
-        [line("backup", median(backups), 1.0), line("restore", restore, 2.0)],
+        [line("backup", median(backups), 1.0), line("restore", restore, restore_copies)],
     );
 
     let mut classes =
@@ -62,8 +64,16 @@ pub(super) fn run(subject: &Subject, dir: &Path, quick: bool) -> Result<Media> {
             replacement(dir, rows, rounds)?
         ]));
     }
-    let note = "fio writes a new file of the backup's size with 1 MiB requests at depth 8. A restore writes each page twice, and reads one copy back.";
+    let note = "fio writes a new file of the backup's size with 1 MiB requests at depth 8. What a restore writes is counted as its pages and their parity.";
     Ok(Media { classes, bandwidth, note })
+}
+
+fn bytes_in_stripes(db: &Db) -> Result<u64> {
+    let stripes = db.inspect_map()?.stripes;
+    let written = stripes.iter().map(|stripe| {
+        stripe.written_bytes * (stripe.data_offsets.len() + stripe.parity_offsets.len()) as u64
+    });
+    Ok(written.sum())
 }
 
 /// Microseconds from the call of `replace` to the end of a commit, after the loss of the device with the pages.

@@ -7,7 +7,8 @@ use mendb::inspect::Contents;
 use mendb::testing;
 use serde_json::{Value, json};
 
-use super::subject::{Stalls, Subject};
+use super::stalls::Stalls;
+use super::subject::Subject;
 use crate::data::{self, ROW_LEN, VALUE_LEN};
 use crate::results::table;
 use crate::timing::{Times, median, timed};
@@ -76,20 +77,22 @@ pub(super) fn costs(subject: &Subject) -> Result<Value> {
             .map(|(bytes, _)| (bytes.end - bytes.start) as f64)
             .sum::<f64>()
     };
-    // Each MiB of pages has one leaf of the index, which takes 4 KiB.
-    let index_bytes = bytes_of(&[Contents::Pages]) / 256.0;
     let rows = [
-        json!([
-            "index bytes a page, in one copy",
-            index_bytes / (health.live_bytes / health.page_size as u64) as f64
-        ]),
         json!(["bytes in the log record of a page write", index.1 / index.0]),
         json!(["those records' share of the log, %", 100.0 * index.1 / all]),
         json!(["bytes written per byte of random updates", subject.write_cost]),
-        json!(["pages, per byte of user data", bytes_of(&[Contents::Pages]) / user_bytes]),
-        json!(["their backups, per byte of user data", bytes_of(&[Contents::Backups]) / user_bytes]),
+        json!(["live images, per byte of user data", health.stored_bytes as f64 / user_bytes]),
+        json!([
+            "the extents that hold them, per byte of user data",
+            bytes_of(&[Contents::Pages]) / user_bytes
+        ]),
+        json!([
+            "their parity, per byte of user data",
+            bytes_of(&[Contents::Parity, Contents::Backups]) / user_bytes
+        ]),
+        json!(["both indexes, per byte of user data", bytes_of(&[Contents::Index]) / user_bytes]),
         json!(["both logs, per byte of user data", bytes_of(&[Contents::Log]) / user_bytes]),
-        json!(["the whole store, per byte of user data", health.size as f64 / user_bytes]),
+        json!(["all that is allocated, per byte of user data", health.allocated as f64 / user_bytes]),
     ];
     Ok(table("What protection costs", &["cost", "amount"], rows))
 }

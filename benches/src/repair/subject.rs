@@ -1,16 +1,17 @@
-//! A store that has lived through an update workload, and timed gets on its leaves.
+//! A store that has lived through an update workload.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use mendb::fault::Fault;
+use anyhow::{Context, Result};
 use mendb::inspect::PageInfo;
 use mendb::{Db, Options, Table, testing};
 
+use super::stalls::Errors;
 use crate::data::{self, ROW_LEN, VALUE_LEN};
-use crate::timing::{Times, timed};
+
+/// The engine keeps the log's last 256 KiB in memory even where it is told to keep none.
+const MAX_LOG_IN_MEMORY: u64 = 300 << 10;
 
 pub(super) struct Subject {
     pub db: Db,
@@ -19,21 +20,16 @@ pub(super) struct Subject {
     pub path: PathBuf,
     /// The device's bytes for each byte of the update workload.
     pub write_cost: f64,
+    pub errors: Errors,
     versions: Vec<u32>,
     pub random: fastrand::Rng,
 }
 
-#[derive(Default)]
-pub(super) struct Stalls {
-    pub healthy: Times,
-    pub failed: Times,
-    /// Each repair's chain length and time.
-    pub chains: Vec<(u32, Duration)>,
-    pub aborted: u64,
-    pub wrong: u64,
+/// A row, and the leaf that holds it.
+pub(super) struct Leaf {
+    pub row: u64,
+    pub info: PageInfo,
 }
-
-pub(super) type Spoil<'a> = dyn Fn(&Subject, &PageInfo) -> Result<()> + 'a;
 
 impl Subject {
     /// The cache holds about an eighth of the pages.
@@ -59,6 +55,7 @@ impl Subject {
             rows,
             path: path.into(),
             write_cost: 0.0,
+            errors: Errors::default(),
             versions: vec![0; rows as usize],
             random: fastrand::Rng::with_seed(1),
         };
@@ -91,22 +88,31 @@ impl Subject {
         Ok(())
     }
 
-    pub(super) fn injecting(fault: Fault) -> impl Fn(&Subject, &PageInfo) -> Result<()> {
-        move |subject, leaf| {
-            subject.db.inject(leaf.page, fault, leaf.page)?.map(drop).with_context(|| {
-                format!("the fault {fault} could not be made in {} rows: {leaf:?}", subject.rows)
-            })
-        }
+    /// Updates between two rounds of faults. Without them reclaim would catch up, and leave no chains. All pages are
+    /// written afterwards, so that they stay where they are.
+    pub(super) fn live_on(&mut self) -> Result<()> {
+        self.catch_up()?;
+        self.update((self.rows / 8).min(25_000))?;
+        self.catch_up()?;
+        Ok(self.db.checkpoint()?)
+    }
+
+    /// Does the work of the background threads, such as mending the blocks that readers have found bad.
+    fn catch_up(&self) -> Result<()> {
+        while testing::step(&self.db)? {}
+        Ok(())
     }
 
     /// Rows on different leaves, none of which is in the cache. The branches above them are.
-    pub(super) fn pick(&mut self, count: usize) -> Result<Vec<(u64, PageInfo)>> {
+    pub(super) fn pick(&mut self, count: usize) -> Result<Vec<Leaf>> {
         let (mut picked, mut pages) = (Vec::new(), BTreeSet::new());
         for _ in 0..count * 100 {
             let row = self.random.u64(..self.rows);
-            let leaf = self.db.inspect_key(&self.table, data::key(row))?.leaf;
-            testing::evict(&self.db, leaf.page)?;
-            picked.extend(pages.insert(leaf.page).then_some((row, leaf)));
+            let info = self.db.inspect_key(&self.table, data::key(row))?.leaf;
+            testing::evict(&self.db, info.page)?;
+            if pages.insert(info.page) {
+                picked.push(Leaf { row, info });
+            }
             if picked.len() == count {
                 return Ok(picked);
             }
@@ -114,58 +120,25 @@ impl Subject {
         anyhow::bail!("the store has fewer than {count} leaves")
     }
 
-    /// Pushes what has been logged so far out of memory, and waits for the writes.
+    /// Pushes the chains, and the records of the pages' writes, out of memory.
     pub(super) fn cool(&self) -> Result<()> {
+        self.fill_log(MAX_LOG_IN_MEMORY)
+    }
+
+    /// Logs at least `bytes`, and changes no page of the rows.
+    pub(super) fn fill_log(&self, bytes: u64) -> Result<()> {
         let filler = self.db.table("filler")?;
-        for _ in 0..3 {
-            self.db.write(|tx| (0..100u8).try_for_each(|i| tx.put(&filler, [i % 3], [i; 1000])))?;
+        let end = self.db.health().log.end_lsn + bytes;
+        for round in (0..=u8::MAX).cycle() {
+            if self.db.health().log.end_lsn >= end {
+                break;
+            }
+            self.db.write(|tx| (0..50u8).try_for_each(|i| tx.put(&filler, [i % 3], [i ^ round; 1000])))?;
         }
-        Ok(self.db.checkpoint()?)
+        Ok(())
     }
 
     pub(super) fn is_right(&self, row: u64, value: Option<&[u8]>) -> bool {
         value == Some(&data::row(row, self.versions[row as usize].into(), VALUE_LEN).1)
-    }
-
-    /// Times `count` gets on failed leaves, each after one on a healthy leaf.
-    pub(super) fn stalls(&mut self, count: usize, spoil: &Spoil<'_>) -> Result<Stalls> {
-        let (mut stalls, mut in_vain) = (Stalls::default(), 0);
-        while stalls.chains.len() + (stalls.aborted as usize) < count {
-            // Life goes on between rounds. Otherwise reclaim would catch up, and leave only empty chains.
-            self.update((self.rows / 8).min(25_000))?;
-            let repaired = stalls.chains.len();
-            let picked = self.pick(2 * (count - repaired).min(self.rows as usize / 80).clamp(1, 250))?;
-            picked.iter().skip(1).step_by(2).try_for_each(|(_, leaf)| spoil(self, leaf))?;
-            self.cool()?;
-            let snapshot = self.db.snapshot();
-            for (i, (row, leaf)) in picked.iter().enumerate() {
-                let key = data::key(*row);
-                // A checkpoint may have loaded the leaf.
-                testing::evict(&self.db, leaf.page)?;
-                let before = self.db.health().repairs.total;
-                let Ok((value, time)) = timed(|| snapshot.get_ref(&self.table, key)) else {
-                    stalls.aborted += 1;
-                    continue;
-                };
-                stalls.wrong += u64::from(!self.is_right(*row, value.as_deref()));
-                let mut repairs = self.db.health().repairs;
-                match repairs
-                    .recent
-                    .pop()
-                    .filter(|event| repairs.total > before && event.page == Some(leaf.page))
-                {
-                    Some(event) => {
-                        stalls.failed.record(time);
-                        stalls.chains.push((event.chain_length, time));
-                    }
-                    None if i % 2 == 0 => stalls.healthy.record(time),
-                    // Log reclaim met the page first.
-                    None => {}
-                }
-            }
-            in_vain = if stalls.chains.len() > repaired { 0 } else { in_vain + 1 };
-            ensure!(in_vain < 10, "no fault led to a repair");
-        }
-        Ok(stalls)
     }
 }

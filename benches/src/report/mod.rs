@@ -14,7 +14,7 @@ use crate::results::{self, cell, items};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A folder that was given to --out. It gets report.html, and stalls.svg
+    /// A folder that was given to --out. It gets report.html, stalls.svg and sources.svg
     dir: PathBuf,
 }
 
@@ -78,6 +78,12 @@ pub(crate) fn run(Args { dir }: Args) -> Result<()> {
             .map_err(|error| BadInput(format!("{}: {error}", path.display())))?;
         writeln!(page, "<h2>{title}</h2>\n{}", html_machine(&results))?;
         if name == "repair" {
+            // Results of an older release have none.
+            if let Some(sources) = results.get("sources") {
+                let sources = plots::sources(sources)?;
+                std::fs::write(dir.join("sources.svg"), &sources)?;
+                page += &sources;
+            }
             let stalls = plots::stalls(&results)?;
             std::fs::write(dir.join("stalls.svg"), &stalls)?;
             page += &stalls;

@@ -100,22 +100,32 @@ fn plot(title: &str, height: u32, x_name: &str, x_axis: &Axis, panels: &[Panel])
     Ok(svg)
 }
 
-pub(super) fn stalls(results: &Value) -> Result<String> {
+fn curve(name: &str, times: &Value) -> Line {
     // A curve is pairs of a quantile and nanoseconds.
     let point = |pair: &Value| {
         let nines = -(1.0 - pair[0].as_f64()?).log10();
         if nines.is_finite() { Some(Point { x: nines, y: pair[1].as_f64()? / 1e3 }) } else { None }
     };
-    let curve = |name: &str, times: &Value| Line {
-        name: name.replace('_', " "),
-        points: items(&times["curve"]).iter().filter_map(point).collect(),
-    };
+    Line { name: name.replace('_', " "), points: items(&times["curve"]).iter().filter_map(point).collect() }
+}
+
+pub(super) fn stalls(results: &Value) -> Result<String> {
     let mut lines = vec![curve("healthy", &results["healthy"])];
     for (name, times) in results["faults"].as_object().into_iter().flatten() {
         lines.push(curve(name, times));
     }
     lines.push(curve("healthy, eio's path", &results["faults"]["read_eio"]["healthy"]));
     let title = "A get that reads one leaf from the device";
+    plot(title, 400, "percentile", &Axis::percentiles(), &[Panel::of_times(lines)])
+}
+
+pub(super) fn sources(sources: &Value) -> Result<String> {
+    let lines = vec![
+        curve("healthy", &sources["backup_page"]["healthy"]),
+        curve("from the chain", &sources["backup_page"]),
+        curve("from parity", &sources["parity"]),
+    ];
+    let title = "A get with a repair, by its source";
     plot(title, 400, "percentile", &Axis::percentiles(), &[Panel::of_times(lines)])
 }
 

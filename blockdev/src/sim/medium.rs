@@ -4,7 +4,8 @@
 //! - A hole has no bytes, and lies within the size.
 //! - Undoing `unflushed` from its end gives what is durable.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -12,6 +13,7 @@ use crate::buf::is_zero;
 use crate::{BLOCK, Extent};
 
 const SECTOR: usize = 512;
+const HOLE: u64 = u64::MAX;
 
 type Bytes = Arc<[u8; BLOCK]>;
 
@@ -20,14 +22,32 @@ pub(super) struct Medium {
     size: u64,
     durable_size: u64,
     /// What reads see. Any other block is zeroes.
-    blocks: HashMap<u64, Bytes>,
-    holes: BTreeSet<u64>,
-    /// The device block of each block that does not lie at its own number.
-    places: BTreeMap<u64, u64>,
+    blocks: HashMap<u64, Bytes, BuildHasherDefault<NumberHasher>>,
+    /// The device block of each block, or [`HOLE`]. Those beyond its end lie at their own numbers.
+    places: Vec<u64>,
+    holes: u64,
     /// The next device block to be given out, if allocation is next-fit.
     next_fit: Option<u64>,
     /// Oldest first.
     unflushed: Vec<Unflushed>,
+}
+
+/// A punch looks up every block that it covers, and the default hasher would be most of its cost.
+#[derive(Default)]
+struct NumberHasher(u64);
+
+impl Hasher for NumberHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|byte| self.write_u64(u64::from(*byte)));
+    }
+
+    fn write_u64(&mut self, number: u64) {
+        self.0 = (self.0 ^ number).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(26);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
 }
 
 #[derive(Clone)]
@@ -58,7 +78,7 @@ impl Medium {
     }
 
     pub(super) fn allocated(&self) -> u64 {
-        self.size.saturating_sub((self.holes.len() * BLOCK) as u64)
+        self.size.saturating_sub(self.holes * BLOCK as u64)
     }
 
     pub(super) fn block(&self, number: u64) -> &[u8; BLOCK] {
@@ -70,16 +90,34 @@ impl Medium {
     }
 
     pub(super) fn has_holes(&self, blocks: Range<u64>) -> bool {
-        self.holes.range(blocks).next().is_some()
+        self.holes_in(blocks).next().is_some()
+    }
+
+    fn holes_in(&self, blocks: Range<u64>) -> impl Iterator<Item = u64> {
+        (blocks.start..blocks.end.min(self.places.len() as u64)).filter(|number| self.is_hole(*number))
+    }
+
+    fn is_hole(&self, number: u64) -> bool {
+        self.place(number) == HOLE
     }
 
     pub(super) fn set_next_fit(&mut self, next_fit: bool) {
-        let end = self.places.values().map(|place| place + 1).fold(blocks_of(0..self.size).end, u64::max);
+        let places = self.places.iter().filter(|place| **place != HOLE);
+        let end = places.map(|place| place + 1).fold(blocks_of(0..self.size).end, u64::max);
         self.next_fit = next_fit.then_some(end);
     }
 
     fn place(&self, number: u64) -> u64 {
-        self.places.get(&number).copied().unwrap_or(number)
+        self.places.get(number as usize).copied().unwrap_or(number)
+    }
+
+    fn set_place(&mut self, number: u64, place: u64) {
+        let old = self.place(number);
+        if old != place {
+            self.places.extend(self.places.len() as u64..=number);
+            self.places[number as usize] = place;
+            self.holes = self.holes + u64::from(place == HOLE) - u64::from(old == HOLE);
+        }
     }
 
     fn take_place(&mut self, number: u64) -> u64 {
@@ -90,27 +128,24 @@ impl Medium {
 
     /// Where a write to the block goes.
     fn place_for_write(&mut self, number: u64) -> u64 {
-        if self.holes.contains(&number) { self.take_place(number) } else { self.place(number) }
+        if self.is_hole(number) { self.take_place(number) } else { self.place(number) }
     }
 
     fn set(&mut self, number: u64, state: BlockState) {
-        self.blocks.remove(&number);
-        self.places.remove(&number);
-        let BlockState::Allocated { place, bytes } = state else {
-            self.holes.insert(number);
-            return;
+        let (place, bytes) = match state {
+            BlockState::Hole => (HOLE, None),
+            BlockState::Allocated { place, bytes } => (place, bytes),
         };
-        self.holes.remove(&number);
-        if place != number {
-            self.places.insert(number, place);
+        match bytes {
+            Some(bytes) => drop(self.blocks.insert(number, bytes)),
+            None if self.is_hole(number) => {}
+            None => drop(self.blocks.remove(&number)),
         }
-        if let Some(bytes) = bytes {
-            self.blocks.insert(number, bytes);
-        }
+        self.set_place(number, place);
     }
 
     fn change(&mut self, number: u64, after: BlockState) {
-        let before = if self.holes.contains(&number) {
+        let before = if self.is_hole(number) {
             BlockState::Hole
         } else {
             BlockState::Allocated { place: self.place(number), bytes: self.blocks.get(&number).cloned() }
@@ -133,14 +168,14 @@ impl Medium {
 
     pub(super) fn punch(&mut self, blocks: Range<u64>) {
         for number in blocks.start..blocks.end.min(self.size / BLOCK as u64) {
-            if !self.holes.contains(&number) {
+            if !self.is_hole(number) {
                 self.change(number, BlockState::Hole);
             }
         }
     }
 
     pub(super) fn allocate(&mut self, blocks: Range<u64>) {
-        let holes: Vec<u64> = self.holes.range(blocks).copied().collect();
+        let holes: Vec<u64> = self.holes_in(blocks).collect();
         for number in holes {
             let place = self.take_place(number);
             self.change(number, BlockState::Allocated { place, bytes: None });
@@ -161,14 +196,14 @@ impl Medium {
     fn forget_beyond_size(&mut self) {
         let end = blocks_of(0..self.size).end;
         self.blocks.retain(|number, _| *number < end);
-        self.holes.split_off(&end);
-        self.places.split_off(&end);
+        self.holes -= self.holes_in(end..u64::MAX).count() as u64;
+        self.places.truncate(end as usize);
     }
 
     pub(super) fn extents(&self, bytes: Range<u64>) -> Vec<Extent> {
         let mut extents: Vec<Extent> = Vec::new();
         let blocks = blocks_of(bytes.start..bytes.end.min(self.size));
-        for number in blocks.filter(|number| !self.holes.contains(number)) {
+        for number in blocks.filter(|number| !self.is_hole(*number)) {
             let offset = number * BLOCK as u64;
             let device_offset = self.place(number) * BLOCK as u64;
             match extents.last_mut() {
@@ -206,7 +241,7 @@ impl Medium {
             match after {
                 BlockState::Allocated { place, bytes: Some(new) } => {
                     let sectors = if kept { u8::MAX } else { random.u8(..) * u8::from(random.bool()) };
-                    if sectors == 0 && self.holes.contains(&number) {
+                    if sectors == 0 && self.is_hole(number) {
                         continue;
                     }
                     let mut block = *self.block(number);

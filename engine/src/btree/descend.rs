@@ -11,6 +11,9 @@ use crate::pool::{Guard, Loaded, Mode};
 use crate::recovery::Loss;
 use crate::{Error, Result};
 
+/// A descent that still meets wrong fences after so many rebuilds takes the keys for lost.
+const MAX_REBUILDS: u32 = 16;
+
 /// Which leaf a descent is for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Seek<'k> {
@@ -94,15 +97,15 @@ impl Pointer {
             && match self {
                 Pointer::Child(slot) => {
                     let high_agrees = match slot + 1 < parent.len() {
-                        true => child.chain_high().is_some_and(|high| parent.key_is(slot + 1, high)),
-                        false => child.chain_high() == parent.high(),
+                        true => child.foster_high().is_some_and(|high| parent.key_is(slot + 1, high)),
+                        false => child.foster_high() == parent.high(),
                     };
                     child.level() < parent.level() && high_agrees && parent.key_is(slot, child.low())
                 }
                 Pointer::Foster => {
                     child.level() <= parent.level()
                         && Some(child.low()) == parent.high()
-                        && child.chain_high() == parent.chain_high()
+                        && child.foster_high() == parent.foster_high()
                 }
             }
     }
@@ -112,7 +115,7 @@ impl Pointer {
         match self {
             Pointer::Child(slot) if slot + 1 < node.len() => (node.key(slot), Some(node.key(slot + 1))),
             Pointer::Child(slot) => (node.key(slot), node.high().map(Vec::from)),
-            Pointer::Foster => (node.high().unwrap_or_default().to_vec(), node.chain_high().map(Vec::from)),
+            Pointer::Foster => (node.high().unwrap_or_default().to_vec(), node.foster_high().map(Vec::from)),
         }
     }
 }
@@ -139,7 +142,7 @@ impl Trees {
         loop {
             match self.try_descend(tree, seek, mode, &mut visit) {
                 Ok(leaf) => return Ok(leaf),
-                Err(stop) => self.clear(stop, ahead, &mut tries)?,
+                Err(stop) => self.load_or_rebuild(stop, ahead, &mut tries)?,
             }
         }
     }
@@ -150,25 +153,6 @@ impl Trees {
         let way = self.pool.read(page)?.map(|guard| (guard.node().tree(), guard.node().low().to_vec()));
         let Some((tree, key)) = way else { return Ok(None) };
         Ok(self.pool.read(tree.0)?.filter(|root| root.node().tree() == tree).map(|_| (tree, key)))
-    }
-
-    /// Checks the fences of `page`, by a descent through it.
-    pub(crate) fn vouch(&self, page: PageId) -> Result<()> {
-        let Some((tree, key)) = self.way_to(page)? else { return Ok(()) };
-        let mut reached = false;
-        let descent = self.descend(tree, Seek::At(&key), Mode::Shared, Ahead::Right(0), |node| {
-            reached |= node.id() == page
-        });
-        match descent.map(drop) {
-            // Its own low fence leads elsewhere.
-            Ok(())
-                if !reached && self.pool.index.entry(page)?.floor.is_some() && self.pool.distrust(page) =>
-            {
-                self.pool.load(&[page]).map(drop)
-            }
-            Ok(()) | Err(Error::Lost { .. }) => Ok(()),
-            Err(error) => Err(error),
-        }
     }
 
     /// The first page on the way to `key` that is not in the cache, and whether others may follow it.
@@ -199,7 +183,10 @@ impl Trees {
             visit(node);
             let Some(pointer) = Pointer::toward(node, seek) else { return Ok(guard) };
             let page = pointer.page(node);
-            let leaf_next = node.level() == u8::from(pointer != Pointer::Foster);
+            let leaf_next = match pointer {
+                Pointer::Foster => node.is_leaf(),
+                Pointer::Child(_) => node.level() == 1,
+            };
             let Some(child) = self.step(page, mode, leaf_next) else {
                 return Err(Stop::Absent(page, Some((guard, pointer))));
             };
@@ -223,14 +210,14 @@ impl Trees {
 
     /// Loads or rebuilds what stopped a descent, so that it can start again. Fails if the page is lost.
     #[cold]
-    fn clear(&self, stop: Stop<'_>, ahead: Ahead, tries: &mut Tries) -> Result<()> {
+    fn load_or_rebuild(&self, stop: Stop<'_>, ahead: Ahead, tries: &mut Tries) -> Result<()> {
         let absent = matches!(stop, Stop::Absent(..));
         let (Stop::Absent(page, from) | Stop::Mismatch(page, from)) = stop;
         let failed = tries.failed.take().filter(|(failed, _)| *failed == page).map(|(_, loaded)| loaded);
         if absent && failed.is_none() {
             let pages = neighbours(page, from, ahead);
             tries.failed =
-                Some((page, self.pool.load(&pages)?)).filter(|(_, loaded)| !matches!(loaded, Loaded::Maybe));
+                Some((page, self.pool.load(&pages)?)).filter(|(_, loaded)| !matches!(loaded, Loaded::Retry));
             return Ok(());
         }
 
@@ -242,14 +229,26 @@ impl Trees {
             _ => {
                 tries.rebuilds += 1;
                 let suspects = (!absent).then_some(page).into_iter().chain(parent);
-                if tries.rebuilds <= 16 && suspects.into_iter().any(|suspect| self.pool.distrust(suspect)) {
+                for suspect in suspects {
+                    if tries.rebuilds <= MAX_REBUILDS && self.pool.rebuild_if_wrong(suspect)? {
+                        return Ok(());
+                    }
+                }
+                // Another reader may have put the page right since we saw it.
+                if tries.rebuilds == 1 {
                     return Ok(());
                 }
                 Loss::default()
             }
         };
-        let (expected_lsn, found_lsn) = (loss.expected.0, loss.found.map(|found| found.0));
-        Err(Error::Lost { table: String::new(), from, to, page: page.0, expected_lsn, found_lsn })
+        Err(Error::Lost {
+            table: String::new(),
+            from,
+            to,
+            page: page.0,
+            expected_lsn: loss.expected.0,
+            found_lsn: None,
+        })
     }
 }
 

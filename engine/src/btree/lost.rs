@@ -6,7 +6,7 @@
 
 use super::{Seek, Trees};
 use crate::ids::{PageId, TreeId, TxnId};
-use crate::page::{Backup, Change, Fences, Node, NodeBuilder, Shape};
+use crate::page::{Change, Fences, Node, NodeBuilder, PageState, Shape};
 use crate::pool::{Mode, Step};
 use crate::{Error, Result};
 
@@ -31,9 +31,9 @@ impl Trees {
                 return Err(error);
             }
             let _reshaping = self.reshaping.read();
-            if self.pool.give_up(page)?
+            if self.pool.load_or_mark_lost(page)?
                 && let Some(mut frame) = self.pool.claim(page)
-                && self.pool.index.entry(page)?.backup == Backup::Lost
+                && self.pool.index.entry(page)?.state == PageState::Lost
             {
                 let fences = Fences { low: from, high: to.as_deref(), foster: None };
                 let blank =

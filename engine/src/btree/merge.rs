@@ -1,6 +1,6 @@
 //! Giving pages back: removing ghosts, and merging nodes that have little left in them.
 
-use super::{Ahead, Horizon, Seek, Trees};
+use super::{Ahead, Horizons, Seek, Trees};
 use crate::Result;
 use crate::ids::{PageId, TreeId, TxnId};
 use crate::page::{Change, Fences, Node, NodeBuilder, Shape};
@@ -23,7 +23,7 @@ struct PathNode {
 
 impl Trees {
     /// Removes what no one needs from the leaf `page`, and merges it if little is left.
-    pub(crate) fn tidy(&self, page: PageId, horizon: Horizon) -> Result<()> {
+    pub(crate) fn clean_up_leaf(&self, page: PageId, horizon: Horizons) -> Result<()> {
         let Some((tree, key)) = self.way_to(page)? else { return Ok(()) };
         let mut leaf = self.leaf(tree, Seek::At(&key), Mode::Exclusive)?;
         if leaf.node().needs_purge(horizon.seen, horizon.settled) {
@@ -31,7 +31,7 @@ impl Trees {
             self.pool.system([(&mut leaf, Step::Change(purge))])?;
         }
         if leaf.node().ghosts() > 0 {
-            self.pool.note_untidy(leaf.page(), leaf.node().lsn());
+            self.pool.queue_for_cleanup(leaf.page(), leaf.node().lsn());
         }
         drop(leaf);
         self.merge_along(tree, &key, horizon, Toward::Either)
@@ -42,7 +42,7 @@ impl Trees {
         &self,
         tree: TreeId,
         key: &[u8],
-        horizon: Horizon,
+        horizon: Horizons,
         toward: Toward,
     ) -> Result<()> {
         'merged: loop {
@@ -80,7 +80,7 @@ impl Trees {
         tree: TreeId,
         parent: PageId,
         key: &[u8],
-        horizon: Horizon,
+        horizon: Horizons,
         toward: Toward,
     ) -> Result<bool> {
         // How far to the left of the child each pair starts.
@@ -112,7 +112,7 @@ impl Trees {
     }
 
     /// Merges the children in `slot` and the next, if they are worth it.
-    fn merge<'a>(&'a self, mut parent: Guard<'a>, slot: usize, horizon: Horizon) -> Result<bool> {
+    fn merge<'a>(&'a self, mut parent: Guard<'a>, slot: usize, horizon: Horizons) -> Result<bool> {
         if parent.node().child(slot) == parent.node().child(slot + 1) {
             return Ok(false);
         }

@@ -5,29 +5,27 @@
 //!   every descent checks this.
 //! - A root never moves and has no foster child. A child's level is below its parent's; leaves need not all
 //!   be equally deep.
-//! - Latches are taken from parent to child and from left to right. `txn/mod.rs` has the order of all locks.
+//! - Latches are taken from parent to child and from left to right. `lock.rs` has the order of all locks.
 //! - Each change of structure is one system transaction, after which the tree is whole.
 
 mod descend;
 mod lost;
 mod merge;
 mod purge;
-mod relocate;
 mod split;
 mod split_point;
 
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
-
 pub(crate) use self::descend::{Ahead, Seek};
 use crate::ids::Lsn;
+use crate::lock::{Mutex, RwLock, WriteGuard, rank};
 use crate::pool::Pool;
-use crate::space::Space;
+use crate::space::PageNumbers;
 
 /// What transactions no longer need.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Horizon {
+pub(crate) struct Horizons {
     /// Everyone sees the transactions that began below this.
     pub seen: Lsn,
     /// The transactions that began below this have ended.
@@ -36,21 +34,21 @@ pub(crate) struct Horizon {
 
 pub(crate) struct Trees {
     pub pool: Arc<Pool>,
-    pub space: Arc<Space>,
+    pub numbers: PageNumbers,
     /// Shared by splits and adoptions, so that a check can hold all trees still. Merges, moves and purges are the
     /// work of maintenance, which a check shuts out as well.
-    reshaping: RwLock<()>,
+    reshaping: RwLock<rank::Reshaping, ()>,
     /// Held while a lost page is replaced, so that two threads do not both format it.
-    replacing: Mutex<()>,
+    replacing: Mutex<rank::Replacing, ()>,
 }
 
 impl Trees {
-    pub(crate) fn new(pool: Arc<Pool>, space: Arc<Space>) -> Trees {
-        Trees { pool, space, reshaping: RwLock::new(()), replacing: Mutex::new(()) }
+    pub(crate) fn new(pool: Arc<Pool>, numbers: PageNumbers) -> Trees {
+        Trees { pool, numbers, reshaping: RwLock::new(()), replacing: Mutex::new(()) }
     }
 
     /// Stops splits and adoptions until the guard is dropped.
-    pub(crate) fn freeze(&self) -> RwLockWriteGuard<'_, ()> {
+    pub(crate) fn freeze(&self) -> WriteGuard<'_, rank::Reshaping, ()> {
         self.reshaping.write()
     }
 }

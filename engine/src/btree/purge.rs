@@ -1,7 +1,7 @@
 //! Removing keys that no transaction can reach any more: old large values and dropped tables.
 
 use super::merge::Toward;
-use super::{Ahead, Horizon, Seek, Trees};
+use super::{Ahead, Horizons, Seek, Trees};
 use crate::ids::{TreeId, TxnId};
 use crate::page::Change;
 use crate::pool::{Guard, Mode, Step};
@@ -25,7 +25,7 @@ impl Trees {
         tree: TreeId,
         from: &[u8],
         to: Option<&[u8]>,
-        horizon: Horizon,
+        horizon: Horizons,
         budget: &mut usize,
     ) -> Result<bool> {
         let mut key = from.to_vec();

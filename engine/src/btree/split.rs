@@ -1,15 +1,14 @@
 //! Making room: a node splits by itself into a foster child, and its parent adopts that child later.
 
-use parking_lot::RwLockReadGuard;
-
 use super::descend::Pointer;
 use super::split_point::{SplitPoint, split_points};
-use super::{Ahead, Horizon, Seek, Trees};
+use super::{Ahead, Horizons, Seek, Trees};
 use crate::Result;
 use crate::ids::{PageId, TreeId};
+use crate::lock::{ReadGuard, rank};
 use crate::page::{Change, Fences, Node, NodeBuilder, Shape};
 use crate::pool::{Guard, Mode, Step, Vacant};
-use crate::space::{Need, Reservation};
+use crate::space::Reservation;
 
 /// A writer that finds more foster children than this on its way leaves the rest to the next.
 const MAX_ADOPTIONS: usize = 64;
@@ -18,47 +17,41 @@ const MAX_ADOPTIONS: usize = 64;
 pub(crate) struct NewPage<'a> {
     pub frame: Vacant<'a>,
     _reservation: Reservation<'a>,
-    _reshaping: RwLockReadGuard<'a, ()>,
+    _reshaping: ReadGuard<'a, rank::Reshaping, ()>,
 }
 
 impl Trees {
     /// Does no I/O. After `None`, call [`prepare_page`](Self::prepare_page) without any latch.
-    pub(crate) fn try_new_page(&self, need: Need) -> Option<NewPage<'_>> {
+    pub(crate) fn try_new_page(&self) -> Option<NewPage<'_>> {
         let _reshaping = self.reshaping.try_read()?;
-        let _reservation = self.space.try_reserve(need)?;
+        let _reservation = self.numbers.try_reserve()?;
         Some(NewPage { frame: self.pool.try_claim(_reservation.page)?, _reservation, _reshaping })
     }
 
-    pub(crate) fn prepare_page(&self, need: Need) -> Result<()> {
+    pub(crate) fn prepare_page(&self) -> Result<()> {
         drop(self.reshaping.read());
-        self.space.prepare(need)?;
+        self.numbers.prepare()?;
         self.pool.prepare_frame();
         Ok(())
     }
 
     /// Takes a step toward room for `key` in a full leaf. The caller then descends again.
-    pub(crate) fn make_room(
-        &self,
-        mut leaf: Guard<'_>,
-        key: &[u8],
-        horizon: Horizon,
-        need: Need,
-    ) -> Result<()> {
+    pub(crate) fn make_room(&self, mut leaf: Guard<'_>, key: &[u8], horizon: Horizons) -> Result<()> {
         let tree = leaf.node().tree();
-        let Horizon { seen, settled } = horizon;
+        let Horizons { seen, settled } = horizon;
         if leaf.node().needs_purge(seen, settled) {
             return self.pool.system([(&mut leaf, Step::Change(Change::Purge { horizon: seen, settled }))]);
         }
-        self.split(leaf, key, need)?;
+        self.split(leaf, key)?;
         self.adopt_along(tree, key);
         Ok(())
     }
 
     /// Splits a node that has no room for `key`, or gets ready to.
-    fn split<'a>(&'a self, mut guard: Guard<'a>, key: &[u8], need: Need) -> Result<()> {
-        let Some(mut new) = self.try_new_page(need) else {
+    fn split<'a>(&'a self, mut guard: Guard<'a>, key: &[u8]) -> Result<()> {
+        let Some(mut new) = self.try_new_page() else {
             drop(guard);
-            return self.prepare_page(need);
+            return self.prepare_page();
         };
         let (node, page) = (guard.node(), new.frame.page());
         if node.id() == node.tree().0 {
@@ -93,7 +86,7 @@ impl Trees {
         let SplitPoint { at, separator } = point;
         debug_assert_eq!(node.lower_bound(&separator), at, "redo must divide the rows where the split did");
         let left =
-            Fences { low: node.low(), high: Some(&separator), foster: Some((page, node.chain_high())) };
+            Fences { low: node.low(), high: Some(&separator), foster: Some((page, node.foster_high())) };
         let gain = left.prefix_len() - node.prefix().len();
         if (0..at).map(|slot| node.size_of(slot) - gain).sum::<usize>() > left.capacity(self.pool.page_size) {
             return None;
@@ -159,7 +152,7 @@ impl Trees {
         }
         if !parent.node().fits_child(&separator) {
             drop(child);
-            return self.split(parent, &separator, Need::Urgent).map(|()| true);
+            return self.split(parent, &separator).map(|()| true);
         }
         let Some(_reshaping) = self.reshaping.try_read() else { return Ok(false) };
         let link = Change::Link { key: &separator, child: foster };

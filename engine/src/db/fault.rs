@@ -1,14 +1,16 @@
 //! Spoiling real bytes on the device, to see the store mend them.
 
-use mendb_blockdev::AlignedBuf;
+use mendb_blockdev::{Address, AlignedBuf, BLOCK, PageWrite};
 
 use super::Db;
 use crate::event::named;
 use crate::ids::PageId;
-use crate::page::Change;
-use crate::pool::{Mode, Step};
-use crate::txn::Room;
+use crate::pool::Which;
+use crate::stripe::{Cell, Identity};
+use crate::txn::{AdmissionControl, WriteKind};
 use crate::{Error, Result};
+
+const SECTOR: usize = 512;
 
 named! {
     /// What happens to a page.
@@ -21,9 +23,9 @@ named! {
         Garbage = "garbage",
         /// Only the first sectors of its last write arrive.
         Torn = "torn",
-        /// Its last write never arrives, which leaves an older, valid image.
+        /// Its last write never arrives, which leaves a valid block of an earlier stripe.
         LostWrite = "lost_write",
-        /// The write of another page lands on it.
+        /// The write of another block lands on it.
         Misdirected = "misdirected",
     }
 }
@@ -42,83 +44,65 @@ impl Db {
     /// Spoils `page` on the device and takes it out of the cache, so that its next read needs a repair. `seed`
     /// picks the bytes. `None` if a writer kept changing the page.
     ///
-    /// The page is first written, so the fault is one that the store can mend. This is for demonstrations and
-    /// tests: until the repair, the page has one source instead of two.
+    /// The page is first written to groups of its own, so the fault is one that the store can mend, and costs no other
+    /// page. This is for demonstrations and tests: until the repair, the page has less to fall back on.
     pub fn inject(&self, page: u64, fault: Fault, seed: u64) -> Result<Option<Injected>> {
-        let (store, id, mut random) = (self.store(), PageId(page), fastrand::Rng::with_seed(seed));
-        let (pool, layout) = (&store.pool, store.index.layout);
+        self.check_process()?;
+        let (store, id) = (self.store(), PageId(page));
+        let pool = &store.pool;
+        let mut random = fastrand::Rng::with_seed(seed);
         store.log.writable()?;
-        for attempt in 0..8 {
+        for _ in 0..8 {
             pool.read(id)?.ok_or(Error::NoSuchPage { page })?;
-            pool.settle(vec![id])?;
-            let older = self.raw(id)?;
-            if matches!(fault, Fault::Torn | Fault::LostWrite) {
-                // A change that changes nothing, so that there is a write to tear or lose.
-                let touch = Step::Change(Change::Cut { from: 0, to: 0 });
-                match pool.fix(id, Mode::Exclusive).map(|mut guard| pool.system([(&mut guard, touch)])) {
-                    Some(Ok(())) => pool.settle(vec![id])?,
-                    Some(Err(Error::LogFull)) => store.make_log_room()?,
-                    Some(Err(error)) => return Err(error),
-                    None => continue,
-                }
+            store.admission.admit(WriteKind::Delete)?;
+            store.checkpointer.find_log_room()?;
+            store.cleaner.write_pages(&[id], Which::All)?;
+            let _stripe_stays = store.cleaner.hold();
+            if !pool.evict(id) {
+                continue;
             }
-            let spoiled = pool.without_writes(|| {
-                let mut bytes = self.raw(id)?;
-                let (written, sectors) = (bytes.clone(), layout.page_size / 512);
-                match fault {
-                    Fault::BitFlip => bytes[random.usize(..layout.page_size)] ^= 1 << random.u8(..8),
-                    Fault::Zeroed => bytes.fill(0),
-                    Fault::Garbage => random.fill(&mut bytes),
-                    Fault::Torn => {
-                        let kept = 512 * random.usize(1..sectors);
-                        bytes[kept..].copy_from_slice(&older[kept..]);
-                    }
-                    Fault::LostWrite => bytes.copy_from_slice(&older),
-                    Fault::Misdirected => {
-                        // A neighbour may have this page's bytes from an earlier fault.
-                        let place = id.place().checked_sub(1 + attempt).unwrap_or(1 + attempt);
-                        bytes = self.raw(PageId::new(id.zone(), place))?
-                    }
-                }
-                if *bytes == *written || !pool.evict(id) {
-                    return Ok(false);
-                }
-                // With a frame held for it, no reader loads the page until it is spoiled.
-                let Some(_held) = pool.try_claim(id) else { return Ok(false) };
-                self.each_block(id, |offset, at| store.volume.backend().write_at(offset, &bytes[at]))
-                    .map(|()| true)
-            })?;
-            if spoiled {
-                store.log.guard(store.volume.flush())?;
-                return Ok(Some(Injected { page, offset: store.volume.offset_of(layout.home(id)) }));
-            }
+            // With a frame held for it, no one loads the page until it is spoiled.
+            let Some(_held) = pool.try_claim(id) else { continue };
+            let Some((stripe, at)) = store.index.image_of(id)?.filter(|(_, at)| at.position == 0) else {
+                continue;
+            };
+            let block = stripe.address(at.first_cell());
+            let offset = store.volume.offset_of(block);
+            let neighbour = stripe.address(Cell { extent: 1, ..at.first_cell() });
+            self.spoil(block, neighbour, fault, &mut random)?;
+            store.log.guard(store.volume.flush())?;
+            return Ok(Some(Injected { page, offset }));
         }
         Ok(None)
     }
 
-    fn raw(&self, page: PageId) -> Result<AlignedBuf> {
-        let store = self.store();
-        let mut bytes = AlignedBuf::zeroed(store.pool.page_size);
-        self.each_block(page, |offset, at| store.volume.backend().read_at(offset, &mut bytes[at]))?;
-        Ok(bytes)
-    }
-
-    /// The blocks of one page may have been remapped one by one.
-    fn each_block(
+    fn spoil(
         &self,
-        page: PageId,
-        mut io: impl FnMut(u64, std::ops::Range<usize>) -> std::io::Result<()>,
+        block: Address,
+        neighbour: Address,
+        fault: Fault,
+        random: &mut fastrand::Rng,
     ) -> Result<()> {
-        use mendb_blockdev::{Address, BLOCK};
-        let store = self.store();
-        let home = store.index.layout.home(page);
-        (0..store.pool.page_size / BLOCK)
-            .try_for_each(|i| {
-                io(
-                    store.volume.offset_of(Address { block: home.block + i as u64, ..home }),
-                    i * BLOCK..(i + 1) * BLOCK,
-                )
-            })
-            .map_err(|error| Error::io("spoil the page", error))
+        let volume = &self.store().volume;
+        let fail = |error| Error::io("spoil the page", error);
+        let source = if fault == Fault::Misdirected { neighbour } else { block };
+        let mut bytes = AlignedBuf::zeroed(BLOCK);
+        volume.backend().read_at(volume.offset_of(source), &mut bytes).map_err(fail)?;
+        match fault {
+            Fault::BitFlip => bytes[random.usize(..BLOCK)] ^= 1 << random.u8(..8),
+            Fault::Zeroed => bytes.fill(0),
+            Fault::Garbage => random.fill(&mut bytes),
+            // What the block held before is gone, and any other bytes serve as well.
+            Fault::Torn => {
+                let arrived = SECTOR * random.usize(1..BLOCK / SECTOR);
+                random.fill(&mut bytes[arrived..]);
+            }
+            Fault::LostWrite => {
+                Identity::make_older(&mut bytes);
+                return self.store().log.guard(volume.write(&mut [PageWrite::new(block, &mut bytes)]));
+            }
+            Fault::Misdirected => {}
+        }
+        volume.backend().write_at(volume.offset_of(block), &bytes).map_err(fail)
     }
 }

@@ -6,9 +6,11 @@ use std::time::{Duration, SystemTime};
 use mendb_blockdev::ZONE_BYTES;
 
 use super::Db;
-use crate::{Cause, Error, LostRange, RepairEvent, Stalls};
+use crate::maintenance::Store;
+use crate::space::Placement;
+use crate::{Cause, Compression, Error, LostRange, Redundancy, RepairEvent, Source, Stalls};
 
-/// The result of [`Db::health`]. Sizes of data and of the log count one of their two copies.
+/// The result of [`Db::health`]. Sizes of data and of the log leave out their parity and their second copies.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Health {
@@ -34,15 +36,28 @@ pub struct Health {
     pub archive: Option<ArchiveHealth>,
     /// The file of the last full backup that the store has noted.
     pub last_backup: Option<PathBuf>,
-    /// Bytes that the store takes on its file or device; on each, of a pair.
+    /// The length of the store's file, or of its part of the device; of each, for a pair.
     pub size: u64,
+    /// The bytes of that which take space. A file that grows has holes where it holds nothing.
+    pub allocated: u64,
+    /// 2, or 1 for an older store that has not been written since.
+    pub format_version: u32,
+    /// What guards the pages.
+    pub redundancy: Redundancy,
+    /// How they are stored.
+    pub compression: Compression,
+    /// Why blocks that lie far apart in the file may be neighbours on the device, if they may. One bad stretch of the
+    /// device can then cost more than the store can mend.
+    pub placement_warning: Option<&'static str>,
     /// Whether the file grows by itself.
     pub grows: bool,
     /// Bytes in a page.
     pub page_size: usize,
-    /// Bytes in allocated pages.
+    /// Bytes in allocated pages, as they are in memory.
     pub live_bytes: u64,
-    /// Bytes of pages that can be allocated without growing.
+    /// Bytes that the pages take on the device, packed and compressed, as far as they have been written.
+    pub stored_bytes: u64,
+    /// Bytes of stored pages that can be added without growing.
     pub free_bytes: u64,
     /// The log's size.
     pub log: LogHealth,
@@ -56,9 +71,9 @@ pub struct Health {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PairHealth {
-    /// The one with the pages.
+    /// The one that is read first.
     pub first: PathBuf,
-    /// The one with their backups.
+    /// The one with the copies.
     pub second: PathBuf,
     /// The one that is gone, if one is.
     pub missing: Option<PathBuf>,
@@ -86,6 +101,8 @@ pub struct Repairs {
     pub total: u64,
     /// The same, for each cause.
     pub by_cause: Vec<(Cause, u64)>,
+    /// The same, for each source, since the store has had format 2.
+    pub by_source: Vec<(Source, u64)>,
     /// The last 32, oldest first.
     pub recent: Vec<RepairEvent>,
     /// Since the store was opened.
@@ -150,33 +167,39 @@ pub struct IoStats {
 
 impl Db {
     /// Repairs, losses, space and I/O mode. All but the stalls, the snapshot and the I/O last across restarts.
+    /// In a forked child every count is zero, and `writes_stopped` is [`Error::Forked`].
     pub fn health(&self) -> Health {
         let store = self.store();
+        if store.txns.process.has_forked() {
+            return health_in_forked_child(store);
+        }
         // Until then the count of pages is the last checkpoint's, which is good enough after an error.
         let _ = store.index.load_analysed();
-        let lost = store.lost_ranges();
-        let (history, stats, io) = (store.log.history(), store.volume.stats(), store.volume.io_mode());
-        let (page_size, log) = (store.pool.page_size, &store.log);
+        let lost = store.sweep.lost_ranges();
+        let (history, stats) = (store.log.history(), store.volume.stats());
+        let (layout, log, log_size) = (store.index.layout, &store.log, store.log_space.size());
+        let page_size = layout.page_size;
         let bytes = |zones: u32| u64::from(zones) * ZONE_BYTES;
-        let (media, missing) = (store.media(), store.volume.missing());
+        let media = store.label.hold().media.clone();
+        let missing = store.volume.missing();
         let pair = store.volume.is_paired().then(|| PairHealth {
             first: media.pair[0].clone(),
             second: media.pair[1].clone(),
             missing: missing.map(|side| media.pair[side as usize].clone()),
-            rebuilt: if missing.is_some() { media.blank } else { store.blank() }
-                .map(|blank| f64::from(blank.from) / f64::from(store.volume.zones())),
+            rebuilt: media.new_device.map(|device| store.refill.progress(device)),
         });
         Health {
             pair,
-            archive: store.archived().map(|archived| ArchiveHealth {
+            archive: store.archiver.status().map(|archived| ArchiveHealth {
                 dir: archived.dir,
                 lsn: archived.up_to.0,
                 error: archived.error,
             }),
             last_backup: media.full_backup,
             repairs: Repairs {
-                total: history.by_cause.iter().sum(),
+                total: history.total(),
                 by_cause: Cause::ALL.iter().copied().zip(history.by_cause).collect(),
+                by_source: Source::ALL.iter().copied().zip(history.by_source).collect(),
                 recent: history.recent.into(),
                 stalls: store.index.repairs.stalls(),
             },
@@ -189,32 +212,95 @@ impl Db {
                 .txns
                 .oldest_view()
                 .map(|(age, log_bytes)| OldestSnapshot { age, log_bytes }),
-            last_scrub: store.last_scrub(),
+            last_scrub: store.scrubber.last_scrub(),
             size: store.volume.size(),
+            allocated: store.volume.allocated(),
+            format_version: store.volume.version(),
+            redundancy: layout.redundancy,
+            compression: layout.compression,
+            placement_warning: placement_warning(store),
             grows: store.volume.grows(),
             page_size,
-            live_bytes: store.index.usage().0 * page_size as u64,
-            free_bytes: store.space.free_pages() * page_size as u64,
+            live_bytes: store.index.allocated_pages() * page_size as u64,
+            stored_bytes: store.index.usage().live,
+            free_bytes: store.admission.free_bytes(),
             log: LogHealth {
                 used_bytes: log.end().since(log.start()),
                 size: bytes(log.zone_count()),
-                target: bytes(store.log_target()),
-                limit: bytes(store.log_limit()),
+                target: bytes(log_size.target),
+                limit: bytes(log_size.limit),
                 end_lsn: log.end().0,
                 checkpoint_lsn: store.index.checkpoint().0,
             },
-            io: IoMode {
-                backend: io.backend,
-                direct: io.direct,
-                sector_size: io.sector_size,
-                is_device: io.is_device,
-                fallback: io.fallback,
-            },
+            io: io_mode(store),
             io_stats: IoStats {
                 bytes_read: stats.bytes_read,
                 bytes_written: stats.bytes_written,
                 flushes: stats.flushes,
             },
         }
+    }
+}
+
+/// The child's copy of any lock may be held for good, so it gets only what never changes.
+fn health_in_forked_child(store: &Store) -> Health {
+    let layout = store.index.layout;
+    Health {
+        repairs: Repairs {
+            total: 0,
+            by_cause: Vec::new(),
+            by_source: Vec::new(),
+            recent: Vec::new(),
+            stalls: Stalls::new(),
+        },
+        retired_blocks: 0,
+        spare_blocks: 0,
+        out_of_spares: false,
+        lost: Vec::new(),
+        writes_stopped: Some(Error::Forked),
+        oldest_snapshot: None,
+        last_scrub: None,
+        pair: None,
+        archive: None,
+        last_backup: None,
+        size: 0,
+        allocated: 0,
+        format_version: 0,
+        redundancy: layout.redundancy,
+        compression: layout.compression,
+        placement_warning: None,
+        grows: false,
+        page_size: layout.page_size,
+        live_bytes: 0,
+        stored_bytes: 0,
+        free_bytes: 0,
+        log: LogHealth { used_bytes: 0, size: 0, target: 0, limit: 0, end_lsn: 0, checkpoint_lsn: 0 },
+        io: io_mode(store),
+        io_stats: IoStats { bytes_read: 0, bytes_written: 0, flushes: 0 },
+    }
+}
+
+fn io_mode(store: &Store) -> IoMode {
+    let io = store.volume.io_mode();
+    IoMode {
+        backend: io.backend,
+        direct: io.direct,
+        sector_size: io.sector_size,
+        is_device: io.is_device,
+        fallback: io.fallback,
+    }
+}
+
+fn placement_warning(store: &Store) -> Option<&'static str> {
+    if store.volume.is_paired() {
+        return None;
+    }
+    if store.volume.copies_on_write() {
+        return Some("the file system copies on write, and may put any two blocks of the store side by side");
+    }
+    match store.stripes.zones.placement() {
+        Placement::Spread => None,
+        Placement::Unknown => Some("the file system does not say where its blocks lie on the device"),
+        Placement::Crowded => Some("the file system had no room that was far enough apart on the device"),
     }
 }

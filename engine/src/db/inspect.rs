@@ -2,17 +2,15 @@
 
 use std::ops::{ControlFlow, Range};
 
-use mendb_blockdev::{Address, AlignedBuf, BLOCK, Side, ZONE_BLOCKS, ZONE_BYTES};
-
 use super::{Db, Table};
 use crate::btree::{Ahead, Seek};
 use crate::event::{named, on_device};
 use crate::ids::{Lsn, PageId};
-use crate::layout::{STAGING_ZONE, is_index_zone};
 use crate::log::LogReader;
-use crate::page::{Backup, CellKind, Change, Record};
-use crate::pool::Mode;
-use crate::recovery::{Job, rebuild};
+use crate::page::{CellKind, Change, PageState, Record};
+use crate::pool::{Mode, Which};
+use crate::recovery::Sought;
+use crate::stripe::Cell;
 use crate::{Error, Result, Source, check_key};
 
 /// One page.
@@ -21,10 +19,18 @@ use crate::{Error, Result, Source, check_key};
 pub struct PageInfo {
     /// Its number.
     pub page: u64,
-    /// Its byte offset on the device, after remapping.
+    /// The byte offset on the device of its image's first block, after remapping. Zero if it has no image: it is
+    /// lost, or only the log has it.
     pub offset: u64,
-    /// Its backup's byte offset, on the second device if there is one; `None` where the backup is in the log.
+    /// The byte offset at which the image starts, within that block. It may go on in other blocks.
+    pub image_offset: u64,
+    /// The image's length in bytes.
+    pub image_len: usize,
+    /// The first block of the mirror's copy, on the second device if there is one; else of the image before the
+    /// page's last write, while that is still there.
     pub backup_offset: Option<u64>,
+    /// The parity blocks that guard the image's blocks. Those of a pair lie on the second device.
+    pub parity_offsets: Vec<u64>,
     /// What a repair would start from; `None` if the page could not be rebuilt.
     pub source: Option<Source>,
     /// The log records that a repair of the page as last written would apply.
@@ -82,14 +88,16 @@ named! {
         Log = "log",
         /// Pages.
         Pages = "pages",
-        /// Their backups.
+        /// Second copies of pages: the mirror's, or the backup pages of format 1.
         Backups = "backups",
-        /// The last batch of pages that was written.
-Staging = "staging",
-/// Spare blocks.
+        /// In a store of format 1, the last batch of pages that was written.
+        Staging = "staging",
+        /// Spare blocks.
         Spares = "spares",
         /// Nothing.
         Free = "free",
+        /// The parity of a stripe.
+        Parity = "parity",
     }
 }
 
@@ -101,6 +109,26 @@ pub struct DeviceMap {
     pub extents: Vec<(Range<u64>, Contents)>,
     /// Byte ranges that are retired.
     pub retired: Vec<Range<u64>>,
+    /// The stripes in use.
+    pub stripes: Vec<StripeInfo>,
+}
+
+/// Extents of 1 MiB that lie far apart, and whose blocks guard each other.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct StripeInfo {
+    /// Its number.
+    pub stripe: u32,
+    /// The byte offsets of the extents with pages, before any remapping.
+    pub data_offsets: Vec<u64>,
+    /// Those of the extents with parity. Of a pair, that one lies on the second device.
+    pub parity_offsets: Vec<u64>,
+    /// How much of each extent has been written, in bytes.
+    pub written_bytes: u64,
+    /// Bytes of images that are still in use.
+    pub live_bytes: u64,
+    /// Bytes of images that it can hold.
+    pub capacity: u64,
 }
 
 /// One log record.
@@ -126,7 +154,10 @@ pub struct RecordInfo {
 impl Db {
     /// Where `key` is, or would be.
     pub fn inspect_key(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<KeyInfo> {
-        let (key, txns, tree) = (key.as_ref(), &self.store().txns, table.0.tree);
+        self.check_process()?;
+        let key = key.as_ref();
+        let txns = &self.store().txns;
+        let tree = table.0.tree;
         check_key(key)?;
         let snapshot = self.snapshot();
         let cell = snapshot.reader().stored(&table.0, key)?;
@@ -150,6 +181,7 @@ impl Db {
 
     /// An allocated page.
     pub fn inspect_page(&self, page: u64) -> Result<PageInfo> {
+        self.check_process()?;
         let (store, id) = (self.store(), PageId(page));
         let node = store.pool.read(id)?.map(|guard| {
             let node = guard.node();
@@ -165,89 +197,65 @@ impl Db {
                 foster: node.foster().map(|foster| foster.0),
             }
         });
-        store.pool.without_writes(|| {
-            let (entry, layout) = (store.index.entry(id)?, store.index.layout);
-            if entry.backup == Backup::Free {
-                return Err(Error::NoSuchPage { page });
+        let index = &store.index;
+        match index.entry(id)?.state {
+            PageState::Free => return Err(Error::NoSuchPage { page }),
+            // It gets a place, so that there is one to tell.
+            PageState::Unwritten if store.log.takes_records() => {
+                store.cleaner.write_pages(&[id], Which::Changed)?
             }
-            let buf = &mut AlignedBuf::zeroed(layout.page_size);
-            let job = Job::from_backup(id, entry, buf);
-            let outcome = rebuild(&store.index, &mut [job])?[0];
-            let backup =
-                if let Backup::Slot(slot) = entry.backup { Some(layout.backup(id, slot)) } else { None };
-            Ok(PageInfo {
-                page,
-                offset: store.volume.offset_of(layout.home(id)),
-                backup_offset: backup.map(|at| on_device(store.volume.offset_of(at)).0),
-                source: outcome.source,
-                chain_length: outcome.source.map_or(0, |_| outcome.chain_length),
-                node,
-            })
-        })
+            _ => {}
+        }
+        let _stripes_stay = store.cleaner.hold();
+        let offset_of = |at| on_device(store.volume.offset_of(at)).0;
+        let rebuilt = index.rehearse_repair(id)?;
+        let offset = index.address_of(id)?.map_or(0, offset_of);
+        let mut info = PageInfo {
+            page,
+            offset,
+            image_offset: offset,
+            image_len: 0,
+            backup_offset: None,
+            parity_offsets: Vec::new(),
+            source: rebuilt.map(|rebuilt| rebuilt.source),
+            chain_length: rebuilt.map_or(0, |rebuilt| rebuilt.chain_length),
+            node,
+        };
+        if let Some((stripe, at)) = index.image_of(id)? {
+            let parities = stripe.extents.width()..stripe.extents.len();
+            let cells = at
+                .groups()
+                .into_iter()
+                .flat_map(|group| parities.clone().map(move |extent| Cell { extent, group }));
+            info.offset = offset_of(stripe.address(at.first_cell()));
+            info.image_offset = info.offset + at.start_in_block() as u64;
+            info.image_len = at.len.into();
+            info.parity_offsets = cells.map(|cell| offset_of(stripe.address(cell))).collect();
+        } else if index.address_of(id)?.is_some() {
+            info.image_len = store.pool.page_size;
+        }
+        info.backup_offset = index.second_copy(id)?.map(offset_of);
+        Ok(info)
     }
 
     /// The numbers of all allocated pages, ascending.
     pub fn inspect_pages(&self) -> Result<Vec<u64>> {
-        let (index, mut pages, mut from) = (&self.store().index, Vec::new(), 0);
-        while let Some(zone) = index.next_used(from)? {
-            pages.extend(index.entries(zone)?.into_iter().map(|(page, _)| page.0));
-            from = zone + 1;
-        }
+        self.check_process()?;
+        let mut pages = Vec::new();
+        self.store().index.for_each_batch(Sought::Allocated, |batch| {
+            pages.extend(batch.into_iter().map(|(page, _)| page.0));
+            Ok(())
+        })?;
         Ok(pages)
-    }
-
-    /// What lies where on the device. Of a pair, it is the first; the second has backups where that has pages.
-    pub fn inspect_map(&self) -> Result<DeviceMap> {
-        let store = self.store();
-        let volume = &store.volume;
-        let mut known: Vec<(u64, Contents)> =
-            volume.label_offsets().into_iter().map(|offset| (offset, Contents::Label)).collect();
-        let mut add = |zone: u32, contents: [Contents; 2]| {
-            let offset =
-                |side| volume.first_offset_of(Address { side, block: u64::from(zone) * ZONE_BLOCKS });
-            known.extend(Side::BOTH.map(offset).into_iter().zip(contents));
-        };
-        store.log.segments().zones().iter().for_each(|zone| add(*zone, [Contents::Log; 2]));
-        add(STAGING_ZONE, [Contents::Staging, Contents::Free]);
-        volume.spare_zones().into_iter().for_each(|zone| add(zone, [Contents::Spares; 2]));
-        let mut from = 0;
-        while let Some(zone) = store.next_zone(from)? {
-            if is_index_zone(zone) {
-                add(zone, [Contents::Index; 2]);
-            } else if !store.space.is_foreign(zone) {
-                add(zone, [Contents::Pages, Contents::Backups]);
-            }
-            from = zone + 1;
-        }
-        known.retain(|(offset, _)| *offset < volume.size());
-        known.sort_unstable();
-
-        let mut extents: Vec<(Range<u64>, Contents)> = Vec::new();
-        let mut extend = |end: u64, contents| match extents.last_mut() {
-            Some((last, _)) if last.end >= end => {}
-            Some((last, same)) if *same == contents => last.end = end,
-            last => {
-                let start = last.map_or(0, |(last, _)| last.end);
-                extents.extend((start < end).then_some((start..end, contents)));
-            }
-        };
-        for (offset, contents) in known {
-            extend(offset, Contents::Free);
-            extend(offset + ZONE_BYTES, contents);
-        }
-        extend(volume.size() / BLOCK as u64 * BLOCK as u64, Contents::Free);
-        Ok(DeviceMap {
-            extents,
-            retired: volume.retired().into_iter().filter(|bytes| bytes.start < volume.size()).collect(),
-        })
     }
 
     /// Shows `visit` the records of the log in order, until it breaks. They start at the oldest checkpoint whose
     /// log is still kept.
     pub fn inspect_log(&self, mut visit: impl FnMut(RecordInfo) -> ControlFlow<()>) -> Result<()> {
+        self.check_process()?;
         let store = self.store();
         let (mut reader, mut bytes) = (LogReader::new(&store.log), Vec::new());
-        let (mut lsn, end) = (store.first_record(), store.log.end());
+        let (mut lsn, end) = (store.label.hold().first_record(), store.log.end());
         while lsn < end {
             reader.fetch((lsn.block() / 64 * 64..(lsn.block() / 64 + 1) * 64).collect(), &mut [])?;
             let (span, record) = reader.read(lsn, &mut bytes)?;
@@ -277,12 +285,13 @@ fn describe(lsn: Lsn, len: u64, record: &Record<'_>) -> RecordInfo {
         Record::NotUndone { txn, page } => {
             RecordInfo { txn: Some(txn.0), page: Some(page.0), ..bare("not_undone") }
         }
+        Record::Stripe { .. } => bare("stripe"),
         Record::Filler(_) => bare("filler"),
         Record::Repair(event) => RecordInfo { page: event.page, ..bare("repair") },
         Record::Index { page, entry, .. } => {
-            let kind = match entry.backup {
-                Backup::Free => "free",
-                Backup::Lost => "lost",
+            let kind = match entry.state {
+                PageState::Free => "free",
+                PageState::Lost => "lost",
                 _ => "index",
             };
             RecordInfo { page: Some(page.0), ..bare(kind) }

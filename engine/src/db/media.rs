@@ -5,11 +5,14 @@ use std::path::{Path, PathBuf};
 
 use mendb_blockdev::{FormatOptions, Occupancy, Volume};
 
-use super::open::{Made, is_same_file};
+use super::new_file::Made;
+use super::new_file::is_same_file;
 use super::{Db, Transaction};
 use crate::maintenance::{NewVolume, Store, Target, Targets};
 use crate::media::{self, Plan};
-use crate::recovery::{Analysis, Blank};
+use crate::options::ArchiveSetting;
+use crate::recovery::NewDevice;
+use crate::stripe::StripeId;
 use crate::{BackupReport, Durability, Error, Options, RestoreReport, Result, SalvageReport};
 
 /// Bytes of rows that are copied in one transaction.
@@ -68,14 +71,16 @@ impl Db {
     ///
     /// It holds the log as a snapshot does, and like one it may expire.
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<BackupReport> {
-        media::back_up(self.store(), path.as_ref())
+        self.check_process()?;
+        media::back_up(self.store(), path.as_ref(), self.store().options.force)
     }
 }
 
 impl Options {
     /// Makes a new store at `path` from a backup, and closes it. The target is treated as by
     /// [`format`](Self::format), and may have another size than the old store. It is not touched if the backup or
-    /// the archive is at fault. The new store has an id of its own and the old page size.
+    /// the archive is at fault. The new store has an id of its own and the old page size, and unless these
+    /// options choose others, the old redundancy and compression.
     pub fn restore(&self, from: &Restore, path: impl AsRef<Path>) -> Result<RestoreReport> {
         let plan = from.plan()?;
         let (targets, made) = self.new_targets(path.as_ref())?;
@@ -88,49 +93,21 @@ impl Options {
         if !targets.each().all(|target| made.has(&target.path)) {
             plan.verify(self)?;
         }
-        let lost = match plan.restore(targets, &options) {
-            Err(Error::TooSmall { size, .. }) => options.restore_by_rows(&mut plan, targets, size)?,
-            restored => {
-                let db = restored.and_then(|()| options.open_on(targets))?;
-                if db.store().index.has_lost_pages()? {
-                    db.store().find_losses()?;
-                }
-                let lost = db.store().lost_ranges();
-                db.close().map(|()| lost)?
-            }
-        };
+        let lost = plan.restore(targets, &options)?;
+        if options.archive != ArchiveSetting::Keep {
+            options.open_on(targets)?.close()?;
+        }
         made.publish()?;
         Ok(RestoreReport { lsn: plan.end.0, lost })
     }
 
-    /// For a target of `size` bytes, which ends before the backup's last page: by way of a scratch store.
-    fn restore_by_rows(
-        &self,
-        plan: &mut Plan,
-        targets: &Targets,
-        size: u64,
-    ) -> Result<Vec<crate::LostRange>> {
-        let path = std::env::temp_dir().join(format!("mendb-restore-{:016x}", fastrand::u64(..)));
-        let scratch = Options { size: None, log_size: None, second: None, archive: None, ..self.clone() };
-        // It is never published, so nothing is left whatever happens.
-        let (files, _) = scratch.new_targets(&path)?;
-        plan.restore(&files, &scratch)?;
-        let source = scratch.read_only(true).open_on(&files)?;
-        // Two copies, leaves that are nine tenths full, and an eighth for the log.
-        let min = media::row_bytes(source.store())? / if targets.other.is_some() { 2 } else { 1 } * 11 / 4
-            + (16 << 20);
-        if size < min {
-            return Err(Error::TooSmall { size, min });
-        }
-        Ok(self.copy_into(source.store(), targets)?.missing)
-    }
-
     /// Gives the store at `survivor`, one device of a pair, the file or device `new` in place of the other. It
-    /// serves reads and writes at once. Pages are rebuilt on demand and in the background, also after a reopen;
+    /// serves reads and writes at once. The new device is filled in the background, also after a reopen;
     /// [`Db::scrub`] waits for that. The old device is refused from now on; if it still works, the pair is
     /// scrubbed first.
     pub fn replace(&self, survivor: impl AsRef<Path>, new: impl AsRef<Path>) -> Result<Db> {
-        let (survivor, new, mut made) = (survivor.as_ref(), new.as_ref(), Made::default());
+        let (survivor, new) = (survivor.as_ref(), new.as_ref());
+        let mut made = Made::default();
         if self.read_only {
             return Err(Error::ReadOnly);
         }
@@ -143,7 +120,7 @@ impl Options {
         let named = self.target(survivor)?;
         match self.read_label(named.clone()) {
             // The old device may have the only good copy of something, so it gets to mend this one first.
-            Ok((volume, root)) if volume.missing().is_none() && root.media.blank.is_none() => {
+            Ok((volume, root)) if volume.missing().is_none() && root.media.new_device.is_none() => {
                 if let Err(error) = self.open_volume(volume, root).and_then(|db| db.scrub()) {
                     tracing::warn!("the pair could not be scrubbed before the replacement: {error}");
                 }
@@ -158,7 +135,7 @@ impl Options {
     pub(super) fn replace_on(&self, named: Target, new: Target, made: Made) -> Result<Db> {
         let (alone, mut root) = Targets { named: named.clone(), other: None }.read_label()?;
         let side = alone.missing().ok_or(Error::NotPaired)?;
-        if root.media.blank.is_some_and(|blank| blank.side != side) {
+        if root.media.new_device.is_some_and(|device| device.side != side) {
             return Err(Error::PairMismatch {
                 path: named.path,
                 reason: "it is a new device that was never filled",
@@ -179,11 +156,13 @@ impl Options {
         )?;
         let targets = Targets { named, other: Some(new) };
         root.media.pair = targets.pair_paths(volume.role());
-        root.media.blank = Some(Blank { side, from: 0 });
+        root.media.new_device = Some(NewDevice { side, next: StripeId(0) });
         volume.set_root(&root.encode()).map_err(Error::device)?;
         // A kill just before this leaves the survivor alone, ready for another `replace`.
         made.publish()?;
-        self.open_on(&targets)
+        let db = self.open_on(&targets)?;
+        // A store of format 1 gets its second copies only by moving its pages.
+        db.store().upgrade.run().map(|()| db)
     }
 
     /// Copies every row of the store at `source` that can still be read to a new store at `path`, which is made as
@@ -191,7 +170,7 @@ impl Options {
     /// log is too damaged to open. `source` is never written. Here [`second`](Self::second) names its
     /// partner, and the new store has one device.
     pub fn salvage(&self, source: impl AsRef<Path>, path: impl AsRef<Path>) -> Result<SalvageReport> {
-        let reading = Options { read_only: true, archive: None, ..self.clone() };
+        let reading = Options { read_only: true, archive: ArchiveSetting::Keep, ..self.clone() };
         let named = reading.target(source.as_ref())?;
         let label = match reading.read_label(named.clone()) {
             Err(error @ Error::PairMismatch { .. }) => {
@@ -214,9 +193,12 @@ impl Options {
         if root.media.unfinished {
             return Err(Error::Unfinished);
         }
-        let (source, flushed) =
-            Store::analyse(volume, root, Options { archive: None, ..self.clone() }, Analysis::default())?;
-        source.log.halt(&Error::ReadOnly);
+        let (source, flushed) = Store::analyse(
+            volume,
+            root,
+            Options { archive: ArchiveSetting::Keep, ..self.clone() },
+            Some(Error::ReadOnly),
+        )?;
         source.index.load_analysed()?;
         let log_cut_at = Some(source.log.end()).filter(|end| *end < flushed).map(|end| end.0);
         Ok(SalvageReport {
@@ -255,7 +237,7 @@ impl Options {
         })?;
         commit(open.replace((db.begin()?, 0)).0)?;
         db.clone().close()?;
-        db.store().change_media(|media| media.unfinished = false)?;
+        db.store().label.update(|root| root.media.unfinished = false)?;
         Ok(SalvageReport { missing, ..report.take() })
     }
 }

@@ -3,6 +3,7 @@
 pub mod fault;
 mod health;
 pub mod inspect;
+mod map;
 mod media;
 mod new_file;
 mod open;
@@ -27,7 +28,7 @@ pub use self::range::{Cursor, KeyRange, Range, ValueRef};
 use self::retry::Turns;
 pub use self::snapshot::Snapshot;
 pub use self::transaction::{Durability, Savepoint, Transaction};
-use crate::maintenance::{Store, Workers};
+use crate::maintenance::{Reclaim, Store, Workers};
 use crate::txn::{Found, Reader, TableState};
 use crate::{CheckReport, CompactReport, Options, Result, ScrubReport};
 
@@ -57,7 +58,7 @@ impl Drop for Shared {
         // Commits are safe either way: this only spares the next open its work.
         if self.store.log.writable().is_ok()
             && !std::thread::panicking()
-            && let Err(error) = self.store.quiesce()
+            && let Err(error) = self.store.close()
         {
             tracing::warn!("the store was not closed cleanly: {error}");
         }
@@ -101,7 +102,7 @@ impl Db {
     /// The table of that name, which is made, durably, if there is none.
     pub fn table(&self, name: &str) -> Result<Table> {
         self.check_process()?;
-        self.store().txns.open_table(name, self.store()).map(Table)
+        self.store().txns.open_table(name, &*self.store().admission).map(Table)
     }
 
     /// The table of that name, if there is one.
@@ -122,7 +123,7 @@ impl Db {
     /// its pages come back once they are gone. Open transactions that used it fail to commit.
     pub fn drop_table(&self, name: &str) -> Result<bool> {
         self.check_process()?;
-        self.store().txns.drop_table(name, self.store())
+        self.store().txns.drop_table(name, &*self.store().admission)
     }
 
     /// The store as it is now, for reading. It never blocks a writer, and no writer blocks it.
@@ -140,7 +141,7 @@ impl Db {
     /// Every transaction starts here. `deadline` ends the wait for a starving writer.
     fn begin_by(&self, deadline: impl FnOnce() -> Option<Instant>) -> Result<Transaction> {
         self.check_process()?;
-        self.store().log.writable()?;
+        self.store().admission.admit_transaction()?;
         self.0.turns.give_way(deadline);
         Ok(Transaction::new(self.clone()))
     }
@@ -204,28 +205,30 @@ impl Db {
     /// Writes all changed pages, which shortens the next restart. This also happens by itself.
     pub fn checkpoint(&self) -> Result<()> {
         self.check_process()?;
-        self.store().checkpoint_now(false)
+        self.store().checkpointer.run(Reclaim::Usual)
     }
 
     /// Verifies every copy of everything, all fences and allocation, and that each page could be rebuilt.
     /// Writers that need a new page wait meanwhile. In a store opened read-only it writes nothing.
     pub fn check(&self) -> Result<CheckReport> {
         self.check_process()?;
-        self.store().check()
+        self.store().checker.run()
     }
 
     /// Verifies every copy of everything, and mends what it can, while transactions go on. It first
     /// finishes filling a [new device](Options::replace).
     pub fn scrub(&self) -> Result<ScrubReport> {
         self.check_process()?;
-        self.store().scrub()
+        self.store().upgrade.run()?;
+        self.store().scrubber.run()
     }
 
-    /// Moves pages into key order at the front of the store, while transactions go on, and shrinks a file that has
-    /// no fixed size. Old snapshots keep it from shrinking as far.
+    /// Writes every page anew in key order, while transactions go on, and shrinks a file that has no fixed size.
+    /// Old snapshots keep it from shrinking as far.
     pub fn compact(&self) -> Result<CompactReport> {
         self.check_process()?;
-        self.store().compact()
+        self.store().upgrade.run()?;
+        self.store().compactor.run()
     }
 
     /// Grows the store to `size` bytes, on a file or an enlarged device. It grows in steps of 34 MiB at least.
@@ -234,7 +237,7 @@ impl Db {
         let store = self.store();
         store.log.writable()?;
         store.log.guard(store.volume.grow_to(size))?;
-        store.size_log();
+        store.log_space.update_reserves();
         Ok(())
     }
 
@@ -243,7 +246,7 @@ impl Db {
         self.check_process()?;
         match self.store().log.writable() {
             Err(error) if error.is_read_only() => Ok(()),
-            writable => writable.and_then(|()| self.store().quiesce()),
+            writable => writable.and_then(|()| self.store().close()),
         }
     }
 }

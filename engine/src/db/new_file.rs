@@ -13,6 +13,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -130,7 +131,7 @@ fn follow_symlinks(path: &Path) -> PathBuf {
 }
 
 fn is_same_name(a: &Path, b: &Path) -> bool {
-    a.file_name() == b.file_name() && super::open::is_same_file(directory_of(a), directory_of(b))
+    a.file_name() == b.file_name() && is_same_file(directory_of(a), directory_of(b))
 }
 
 fn proc_path(file: &File) -> PathBuf {
@@ -221,4 +222,9 @@ fn link_through_symlink(from: &Path, to: &Path) -> io::Result<()> {
 
 fn c_path(path: &Path) -> io::Result<CString> {
     Ok(CString::new(path.as_os_str().as_bytes())?)
+}
+
+pub(super) fn is_same_file(a: &Path, b: &Path) -> bool {
+    let identity = |path: &Path| std::fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
+    identity(a).is_some_and(|a| Some(a) == identity(b))
 }

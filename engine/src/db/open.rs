@@ -1,12 +1,12 @@
 //! From paths to an open store.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use mendb_blockdev::{self as blockdev, Access, BackendKind, Occupancy, Volume};
 
-pub(super) use super::new_file::Made;
+use super::new_file::Made;
+use super::new_file::is_same_file;
 use super::new_file::sync_directory_of;
 use super::placeholder::{WithPlaceholder, has_placeholder};
 use super::{Db, Shared};
@@ -226,7 +226,7 @@ impl Db {
     pub(super) fn start(store: Store) -> Result<Db> {
         let store = Arc::new(store);
         let busy = store.options.background && store.log.writable().is_ok();
-        let workers = busy.then(|| Workers::start(&store)).transpose()?;
+        let workers = if busy { Some(Workers::start(&store)?) } else { None };
         Ok(Db(Arc::new(Shared { store, workers, turns: Default::default() })))
     }
 }
@@ -258,11 +258,6 @@ fn refuse_surviving_partner(targets: &Targets) -> Result<()> {
         });
     }
     Ok(())
-}
-
-pub(super) fn is_same_file(a: &Path, b: &Path) -> bool {
-    let identity = |path: &Path| std::fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
-    identity(a).is_some_and(|a| Some(a) == identity(b))
 }
 
 /// Where to look for the partner of `path`, which last lay at `was`. A copy must never take the original's.

@@ -211,7 +211,9 @@ impl<'a> Rows<'a> {
             false => self.back.last.as_deref().or(self.bounds.to.as_deref()),
         };
         let bounds = Bounds::new(start, end.map_or(Bound::Unbounded, Bound::Excluded));
-        Scan::new(self.reader, self.table.0.clone(), bounds, reverse).skipping_ghost_runs().read_by(self.txn)
+        let scan =
+            Scan::new(self.reader, self.table.0.clone(), bounds).skipping_ghost_runs().read_by(self.txn);
+        if reverse { scan.reversed() } else { scan }
     }
 
     fn step(&mut self, reverse: bool) -> Option<Result<(Vec<u8>, Vec<u8>)>> {

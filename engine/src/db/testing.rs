@@ -2,13 +2,22 @@
 
 use std::sync::Arc;
 
-use mendb_blockdev::{AlignedBuf, Backend, PageRead, PageWrite};
+use mendb_blockdev::Backend;
 
 use super::Db;
-use super::open::Made;
+use super::new_file::Made;
 use crate::ids::{Lsn, PageId, Span};
-use crate::maintenance::{Root, Target, Targets};
-use crate::page::{Fences, Node, NodeBuilder, PageRecord, Record, Shape, redo, verify};
+use crate::layout::{Compression, Format};
+use crate::log::Claim;
+use crate::maintenance::{Reclaim, Root, Target, Targets, maintain, run_short_jobs};
+use crate::page::{
+    Fences, Node, NodeBuilder, Packed, PageRecord, Record, Shape, VersionsNeeded, is_same_node, redo, unpack,
+    verify,
+};
+use crate::pool::Which;
+use crate::recovery::{NewImage, Origin};
+use crate::space::{Stream, StripeWrite};
+use crate::stripe::{Image, RunWriter};
 use crate::{Error, Options, Restore, RestoreReport, Result, SalvageReport};
 
 /// No background threads and no clocks, so that a run replays exactly. The caller drives [`step`].
@@ -19,6 +28,16 @@ pub fn seeded(options: Options, seed: u64) -> Options {
 /// How much durable log stays in memory.
 pub fn recent_log(options: Options, bytes: u64) -> Options {
     Options { recent_log: bytes, ..options }
+}
+
+/// Gives each stripe so many zones, where the device has them far enough apart, however little the store holds.
+pub fn stripe_zones(options: Options, zones: usize) -> Options {
+    Options { stripe_zones: Some(zones), ..options }
+}
+
+/// Calls `hook` wherever a long operation could be cancelled.
+pub fn between_steps(options: Options, hook: impl Fn() + Send + Sync + 'static) -> Options {
+    Options { between_steps: Some(Arc::new(hook)), ..options }
 }
 
 fn target(backend: Arc<dyn Backend>) -> Target {
@@ -70,19 +89,20 @@ pub fn salvage_on(
 
 /// One step of each background thread. False if neither has more to do.
 pub fn step(db: &Db) -> Result<bool> {
-    Ok(db.store().write_behind()? | db.store().step()?)
+    Ok(run_short_jobs(db.store())? | maintain(db.store())?)
 }
 
 /// A checkpoint that reclaims as much log as it can.
 pub fn reclaim(db: &Db) -> Result<()> {
-    db.store().checkpoint_now(true)
+    db.store().checkpointer.run(Reclaim::All)
 }
 
 /// Writes one page, if it has changed, and takes it out of the cache.
 pub fn evict(db: &Db, page: u64) -> Result<bool> {
-    let pool = &db.store().pool;
-    pool.settle(vec![PageId(page)])?;
-    Ok(pool.evict(PageId(page)))
+    if db.store().log.takes_records() {
+        db.store().cleaner.write_pages(&[PageId(page)], Which::Changed)?;
+    }
+    Ok(db.store().pool.evict(PageId(page)))
 }
 
 /// Empties the cache, after a checkpoint.
@@ -104,24 +124,92 @@ pub fn page_bytes(db: &Db, page: u64) -> Result<Vec<u8>> {
     Ok(db.store().pool.read(PageId(page))?.ok_or(Error::NoSuchPage { page })?.node().bytes().to_vec())
 }
 
-/// Pages that await redo, and transactions that await undo.
-pub fn backlog(db: &Db) -> (usize, usize) {
-    (db.store().index.behind().len(), db.store().txns.losers().len())
+/// Whether two results of [`page_bytes`] have the same PageLSN, fences and rows. An image drops what no one needs.
+pub fn is_same_page(a: &[u8], b: &[u8]) -> bool {
+    is_same_node(Node::new(a), Node::new(b))
 }
 
-/// Rewrites a page that is not in the cache with a good checksum, the right PageLSN and a sound structure, but
-/// without its last entry, and so with the wrong high fence.
+/// What the cleaner has done since the open, and what it has yet to do.
+#[derive(Clone, Copy, Debug)]
+pub struct Cleaning {
+    /// Stripes and zones of format 1 that it has begun to empty, and those that it has freed.
+    pub begun: u64,
+    /// See `begun`.
+    pub freed: u64,
+    /// Zones that still hold pages of format 1.
+    pub old_zones: u32,
+}
+
+/// The cleaner's counts.
+pub fn cleaning(db: &Db) -> Cleaning {
+    let (begun, freed) = db.store().cleaner.counts();
+    Cleaning { begun, freed, old_zones: db.store().index.usage().old_zones }
+}
+
+/// Pages that await redo, and transactions that await undo.
+pub fn backlog(db: &Db) -> (usize, usize) {
+    (db.store().index.pages_needing_redo().len(), db.store().txns.losers().len())
+}
+
+/// Gives a page that has been written a new image with a good checksum, good parity, the right PageLSN and a sound
+/// structure, but without its last entry, and so with the wrong high fence.
 pub fn forge_fences(db: &Db, page: u64) -> Result<()> {
-    let (store, mut bytes) = (db.store(), AlignedBuf::zeroed(db.store().pool.page_size));
-    let home = store.index.layout.home(PageId(page));
-    store.volume.read(&mut [PageRead::new(home, &mut bytes)]);
+    let (store, id) = (db.store(), PageId(page));
+    let mut bytes = page_bytes(db, page)?;
+    evict(db, page)?;
+    let (_, at) = store.index.image_of(id)?.ok_or(Error::NoSuchPage { page })?;
     let node = Node::new(&bytes);
     let high = node.key(node.len() - 1);
     let fences = Fences { low: node.low(), high: Some(&high), foster: None };
     let mut forged = NodeBuilder::new(bytes.len(), Shape { fences, ..Shape::of(node) });
     assert!(forged.copy(node, 0..node.len() - 1), "fewer cells fit");
     forged.overwrite(&mut bytes);
-    store.log.guard(store.volume.write_proved(&mut [PageWrite::new(home, &mut bytes)]))
+    let image = image_of(Node::new(&bytes));
+    let new =
+        NewImage { page: id, lsn: Node::new(&bytes).lsn(), needs_cleanup: false, origin: Origin::Moved(at) };
+    let mut writer = RunWriter::default();
+    let mut write = StripeWrite::new(&store.stripes, Stream::WriteBack, &mut writer);
+    write.add(&[(new, image.len())], &image)?;
+    write.commit(Claim::Reserved)
+}
+
+fn image_of(node: Node<'_>) -> Vec<u8> {
+    let (mut packed, mut image) = (Packed::default(), Vec::new());
+    packed.pack(node, &VersionsNeeded::default());
+    packed.write_image(Compression::Lz4, &mut image);
+    image
+}
+
+/// The page's image, as a seed for the fuzzers.
+pub fn image_bytes(db: &Db, page: u64) -> Result<Vec<u8>> {
+    Ok(image_of(Node::new(&page_bytes(db, page)?)))
+}
+
+/// Takes `bytes` for an image behind a valid checksum. False if it is refused.
+pub fn fuzz_image(bytes: &[u8]) -> bool {
+    let (mut bytes, mut page, mut again) = (bytes.to_vec(), vec![0; 4096], vec![0; 4096]);
+    Image::seal(&mut bytes);
+    if !Image::parse(&bytes).is_some_and(|image| unpack(image, &mut page)) {
+        return false;
+    }
+    read_all(Node::new(&page));
+    let repacked = image_of(Node::new(&page));
+    assert!(
+        Image::parse(&repacked).is_some_and(|image| unpack(image, &mut again)),
+        "what was unpacked packs again"
+    );
+    assert!(is_same_page(&page, &again), "and loses nothing");
+    true
+}
+
+/// Takes `bytes` for a leaf of the index, and for a page of the stripe table.
+pub fn fuzz_index(bytes: &[u8]) {
+    crate::recovery::fuzz_index_page(bytes);
+}
+
+/// Takes `bytes` for a backup file's list of contents, behind a valid checksum. False if it is refused.
+pub fn fuzz_backup_contents(bytes: &[u8]) -> bool {
+    crate::external::fuzz_contents(bytes)
 }
 
 /// Takes `bytes` for a page behind a valid checksum, followed by log records to apply to it.
@@ -158,8 +246,11 @@ pub fn fuzz_records(mut bytes: &[u8]) {
 
 /// Takes `bytes` for the engine's part of the label.
 pub fn fuzz_root(bytes: &[u8]) {
-    if let Some(root) = Root::decode(bytes, 1 << 20) {
-        assert_eq!(Root::decode(&root.encode(), 1 << 20).map(|again| again.encode()), Some(root.encode()));
+    for format in [Format::V1, Format::V2] {
+        if let Some(root) = Root::decode(bytes, format, 1 << 20) {
+            let again = Root::decode(&root.encode(), format, 1 << 20);
+            assert_eq!(again.map(|again| again.encode()), Some(root.encode()));
+        }
     }
 }
 
@@ -208,5 +299,5 @@ fn read_all(node: Node<'_>) {
             node.child(slot).0
         });
     }
-    std::hint::black_box((node.image(), node.trail(16).blocks(node.lsn()).count(), node.free()));
+    std::hint::black_box((node.image(), node.chain_blocks(16).blocks(node.lsn()).count(), node.free()));
 }

@@ -62,7 +62,7 @@ impl Transaction {
     #[inline]
     fn context(&self) -> Context<'_> {
         let store = self.held.db.store();
-        Context { txns: &store.txns, view: &self.held.view, room: store }
+        Context { txns: &store.txns, view: &self.held.view, room: &*store.admission }
     }
 
     /// In a forked child the lock may be held by a thread that does not exist there.

@@ -62,6 +62,12 @@ impl Writer {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Wait {
+    IfNeeded,
+    Never,
+}
+
 impl Log {
     /// Waits until everything below `lsn` is durable.
     pub(crate) fn flush_to(&self, lsn: Lsn) -> Result<()> {
@@ -76,11 +82,11 @@ impl Log {
     }
 
     /// Sends the full blocks on their way, which leaves a large commit less to do. False, with nothing done, if that
-    /// would mean waiting for the device and the caller is not `patient`.
-    pub(crate) fn write_ahead(&self, patient: bool) -> Result<bool> {
+    /// would mean waiting for the device, and `wait` forbids it.
+    pub(crate) fn write_ahead(&self, wait: Wait) -> Result<bool> {
         let Some(writer) = &mut self.writer.try_lock() else { return Ok(true) };
         self.writable()?;
-        if !patient && !writer.write_behind.is_asynchronous() {
+        if wait == Wait::Never && !writer.write_behind.is_asynchronous() {
             return Ok(false);
         }
         let end = self.end();

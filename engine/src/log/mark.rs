@@ -5,10 +5,10 @@ use std::ops::Range;
 use mendb_blockdev::{AlignedBuf, BLOCK, PageWrite, Side, Volume, ZONE_BLOCKS, ZONE_BYTES};
 
 use super::block::Block;
-use super::{Ledger, Log, Segments};
+use super::{Log, LogSummary, Segments};
 use crate::codec::{Decoder, Encode};
 use crate::ids::Lsn;
-use crate::layout::BLOCK_PAYLOAD;
+use crate::layout::{BLOCK_PAYLOAD, Format};
 use crate::page::Record;
 use crate::{Error, Result};
 
@@ -18,7 +18,7 @@ pub(crate) struct LogMark {
     /// Where log analysis starts.
     pub checkpoint: Lsn,
     /// As of `checkpoint`.
-    pub ledger: Ledger,
+    pub summary: LogSummary,
     /// The log was durable this far, so an earlier end is damage and not a torn tail.
     pub(super) durable: Lsn,
     /// The part-filled block at `durable`. It carries that block over into a new epoch.
@@ -36,19 +36,19 @@ impl LogMark {
         LogMark {
             segments,
             checkpoint,
-            ledger: Ledger::default(),
+            summary: LogSummary::default(),
             durable: Lsn(checkpoint.0 + tail.len() as u64),
             tail,
         }
     }
 
     /// Writes the stretch `bytes` of another store's log to `zones` of a new volume, so that the new store goes on
-    /// from there and can undo what `ledger` has as open. `read` fills a buffer from an LSN on.
+    /// from there and can undo what `summary` has as open. `read` fills a buffer from an LSN on.
     pub(crate) fn carry_over(
         volume: &Volume,
         zones: Vec<u32>,
         bytes: Range<Lsn>,
-        ledger: Ledger,
+        summary: LogSummary,
         mut read: impl FnMut(Lsn, &mut [u8]) -> Result<()>,
     ) -> Result<LogMark> {
         let (segments, end) = (Segments::new(bytes.start.segment(), zones), bytes.end);
@@ -73,7 +73,7 @@ impl LogMark {
         }
         let mut tail = vec![0; end.in_block()];
         read(Lsn::of_block(end.block()), &mut tail)?;
-        Ok(LogMark { segments, checkpoint: end, ledger, durable: end, tail })
+        Ok(LogMark { segments, checkpoint: end, summary, durable: end, tail })
     }
 
     /// Moves the durable point up to where `log` has it now.
@@ -86,19 +86,19 @@ impl LogMark {
         assert!(held, "the last block stays in memory");
     }
 
-    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+    pub(crate) fn encode(&self, format: Format, out: &mut Vec<u8>) {
         self.segments.encode(out);
         out.int(self.checkpoint.0);
-        self.ledger.encode(out);
+        self.summary.encode(format, out);
         out.int(self.durable.0);
         out.bytes(&self.tail);
     }
 
-    pub(crate) fn decode(input: &mut Decoder<'_>, volume_zones: u32) -> Option<LogMark> {
+    pub(crate) fn decode(input: &mut Decoder<'_>, format: Format, volume_zones: u32) -> Option<LogMark> {
         let mark = LogMark {
             segments: Segments::decode(input, volume_zones)?,
             checkpoint: input.lsn()?,
-            ledger: Ledger::decode(input)?,
+            summary: LogSummary::decode(input, format)?,
             durable: input.lsn()?,
             tail: input.bytes()?.to_vec(),
         };

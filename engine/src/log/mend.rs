@@ -114,10 +114,12 @@ impl Log {
 
     /// Passes on the result of any write to the volume, and halts the log if a flush has failed.
     pub(crate) fn guard<T>(&self, result: Result<T, mendb_blockdev::Error>) -> Result<T> {
-        result.map_err(Error::device).inspect_err(|_| {
-            if self.volume.stats().flush_failed {
-                self.halt(&Error::FlushFailed);
-            }
-        })
+        result.map_err(Error::device).inspect_err(|_| self.halt_if_flush_failed())
+    }
+
+    pub(crate) fn halt_if_flush_failed(&self) {
+        if self.volume.stats().flush_failed {
+            self.halt(&Error::FlushFailed);
+        }
     }
 }

@@ -39,13 +39,19 @@ impl<'a> LogReader<'a> {
     /// Reads the record at `lsn` into `bytes`, with I/O where needed.
     pub(crate) fn read<'b>(&mut self, lsn: Lsn, bytes: &'b mut Vec<u8>) -> Result<(Span, Record<'b>)> {
         bytes.clear();
+        let damaged = Error::LogDamaged { lsn: lsn.0 };
+        let Some(span) = self.append_record(lsn, bytes)? else { return Err(damaged) };
+        Ok((span, Record::decode(bytes).ok_or(damaged)?))
+    }
+
+    /// Appends the record at `lsn` to `out`, with I/O where needed. `None` if it has been reclaimed, or both
+    /// copies are bad.
+    pub(crate) fn append_record(&mut self, lsn: Lsn, out: &mut Vec<u8>) -> Result<Option<Span>> {
         loop {
-            match self.try_read(lsn, bytes) {
-                Ok(span) => {
-                    return Ok((span, Record::decode(bytes).ok_or(Error::LogDamaged { lsn: lsn.0 })?));
-                }
+            match self.try_read(lsn, out) {
+                Ok(span) => return Ok(Some(span)),
                 Err(Gap::Unfetched(blocks)) => self.fetch(blocks.collect(), &mut [])?,
-                Err(Gap::Gone) => return Err(Error::LogDamaged { lsn: lsn.0 }),
+                Err(Gap::Gone) => return Ok(None),
             }
         }
     }

@@ -18,7 +18,7 @@ use super::buffer::Buffer;
 use super::flush::Writer;
 use super::group::GroupCommit;
 use super::mend::Copies;
-use super::{Ledger, Log, LogMark, Tail};
+use super::{Log, LogMark, LogSummary, Tail};
 use crate::event::diagnose;
 use crate::ids::{Lsn, Span};
 use crate::layout::TAIL_SLOTS;
@@ -30,7 +30,7 @@ const LOOK_AHEAD: u64 = 16;
 
 struct Scan<F> {
     buffer: Buffer,
-    ledger: Ledger,
+    summary: LogSummary,
     /// The end of the last whole record or system transaction.
     parsed: Lsn,
     scratch: Vec<u8>,
@@ -49,8 +49,13 @@ impl Log {
     ) -> Result<(Log, Lsn)> {
         let mut block = mark.checkpoint.block();
         let buffer = Buffer::new(block, recent);
-        let mut scan =
-            Scan { buffer, ledger: mark.ledger.clone(), parsed: mark.checkpoint, scratch: Vec::new(), visit };
+        let mut scan = Scan {
+            buffer,
+            summary: mark.summary.clone(),
+            parsed: mark.checkpoint,
+            scratch: Vec::new(),
+            visit,
+        };
         let (mut suspects, mut flushed) = (BTreeSet::new(), mark.durable);
         let mut batch = LOOK_AHEAD;
         loop {
@@ -79,9 +84,18 @@ impl Log {
             scan.buffer.push(&vec![0; scan.parsed.since(scan.buffer.end()) as usize]);
         }
 
-        let Scan { mut buffer, ledger, parsed: end, scratch, .. } = scan;
+        let Scan { mut buffer, summary, parsed: end, scratch, .. } = scan;
         buffer.truncate(end);
-        let tail = Tail { buffer, ledger, scratch, limit: mark.segments.limit(), reserve: 0, halted: None };
+        let tail = Tail {
+            buffer,
+            summary,
+            scratch,
+            limit: mark.segments.limit(),
+            reserve: 0,
+            outcomes_end: end,
+            refuses_records: true,
+            halted: None,
+        };
         let log = Log {
             writer: Writer::new(volume.clone()).into(),
             volume,
@@ -132,7 +146,7 @@ impl<F: FnMut(Span, &Record<'_>)> Scan<F> {
                 assert!(self.buffer.copy(lsn, &mut self.scratch), "the whole group is in the buffer");
                 let record = Record::decode(&self.scratch).ok_or(Error::LogDamaged { lsn: lsn.0 })?;
                 self.parsed = Lsn(lsn.0 + len as u64);
-                self.ledger.note(lsn, &record);
+                self.summary.note(lsn, &record);
                 (self.visit)(Span { lsn, end: self.parsed }, &record);
             }
         }

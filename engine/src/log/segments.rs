@@ -4,7 +4,6 @@ use mendb_blockdev::{Address, Side, ZONE_BLOCKS};
 
 use crate::codec::{Decoder, Encode};
 use crate::ids::Lsn;
-use crate::layout::holds_pages;
 
 /// The label holds one of these, and a change takes effect only once the label has it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -70,18 +69,16 @@ impl Segments {
         self.zones.split_off(((last + 1 - self.first) as usize).min(self.zones.len()))
     }
 
-    /// Drops the segments that lie wholly below `needed`. Their zones below `ceiling` are used again until the log
-    /// has `keep` zones; the others are given back.
-    pub(crate) fn reclaim(&mut self, needed: Lsn, keep: u32, ceiling: u32) -> Vec<u32> {
+    /// Drops the segments that lie wholly below `needed`. Their zones are used again until the log has `keep`
+    /// zones; the others are given back.
+    pub(crate) fn reclaim(&mut self, needed: Lsn, keep: u32) -> Vec<u32> {
         let count = needed.segment().saturating_sub(self.first);
         let mut freed: Vec<u32> = self.zones.drain(..count as usize).collect();
         self.first += count;
         let start = self.start().block();
         self.epochs.drain(..self.epochs.partition_point(|(first, _)| *first <= start).saturating_sub(1));
         freed.sort_unstable();
-        let reused = (keep as usize)
-            .saturating_sub(self.zones.len())
-            .min(freed.partition_point(|zone| *zone < ceiling));
+        let reused = (keep as usize).saturating_sub(self.zones.len()).min(freed.len());
         self.zones.extend(freed.drain(..reused));
         freed
     }
@@ -112,7 +109,7 @@ impl Segments {
             zones.extend(start..end);
         }
         let epochs = input.list(|input| Some((input.int()?, input.int()?)))?;
-        let valid = !epochs.is_empty() && epochs.is_sorted() && zones.iter().all(|zone| holds_pages(*zone));
+        let valid = !epochs.is_empty() && epochs.is_sorted() && !zones.contains(&0);
         valid.then_some(Segments { first, zones, epochs })
     }
 }

@@ -1,14 +1,17 @@
 //! Copying the log to the archive. Reclaim never passes what the archive has.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use super::Store;
 use super::format::lasting;
-use super::root::Media;
+use super::root::{Media, Root};
+use crate::external::{Archive, External, MAX_PIECE};
 use crate::ids::Lsn;
-use crate::layout::BLOCK_PAYLOAD;
+use crate::layout::{BLOCK_PAYLOAD, Format};
+use crate::lock::{Mutex, rank};
 use crate::log::LogReader;
-use crate::vault::{Archive, MAX_PIECE, Vault};
+use crate::options::{ArchiveSetting, Options};
+use crate::recovery::Index;
 use crate::{Error, Result};
 
 /// The archive as it stands, which the label learns at each checkpoint.
@@ -20,52 +23,68 @@ pub(crate) struct Archived {
     pub error: Option<Error>,
 }
 
-impl Store {
-    pub(super) fn adopt_media(&self, media: &Media) {
+pub(crate) struct Archiver {
+    index: Arc<Index>,
+    running: Mutex<rank::Archive, ()>,
+    archived: Mutex<rank::Innermost, Option<Archived>>,
+}
+
+/// Makes the archive that `options` name the one in `root`. A new archive starts with all the log that there still is.
+pub(super) fn choose_archive(options: &Options, root: &mut Root) -> Result<()> {
+    let choice = match &options.archive {
+        ArchiveSetting::Keep => return Ok(()),
+        ArchiveSetting::Off => None,
+        ArchiveSetting::At(dir) => Some(dir.as_path()),
+    };
+    if let Some(dir) = choice {
+        std::fs::create_dir_all(dir).map_err(Error::file("make the archive", dir))?;
+    }
+    let start = Lsn::of_block(root.first_record().block());
+    let archive = &mut root.media.archive;
+    let dir = choice.map(lasting);
+    if dir.as_ref() != archive.as_ref().map(|(dir, _)| dir) {
+        let start = archive.as_ref().map_or(start, |(_, up_to)| start.min(*up_to));
+        *archive = dir.map(|dir| (dir, start));
+    }
+    Ok(())
+}
+
+impl Archiver {
+    /// Also tells the index where its last sources lie. A read-only open may name an archive for that alone.
+    pub(super) fn new(index: Arc<Index>, media: &Media, options: &Options) -> Archiver {
         let archived = media.archive.clone().map(|(dir, up_to)| Archived { dir, up_to, error: None });
-        let given = self.options.archive.clone().flatten();
-        let archive = given.or(archived.as_ref().map(|archived| archived.dir.clone()));
-        *self.index.vault.lock() = Vault { backup: media.full_backup.clone(), archive };
-        *self.archived.lock() = archived;
+        let archive = match &options.archive {
+            ArchiveSetting::At(dir) => Some(dir.clone()),
+            _ => archived.as_ref().map(|archived| archived.dir.clone()),
+        };
+        *index.external.lock() = External { backup: media.full_backup.clone(), archive };
+        Archiver { index, running: Mutex::default(), archived: archived.into() }
     }
 
-    /// Follows the options, for the next label. A new archive starts with all the log that there still is.
-    pub(super) fn choose_archive(&self) -> Result<()> {
-        let Some(choice) = &self.options.archive else { return Ok(()) };
-        choice
-            .iter()
-            .try_for_each(|dir| std::fs::create_dir_all(dir).map_err(Error::file("make the archive", dir)))?;
-        let start = Lsn::of_block(self.first_record().block());
-        let media = &mut self.root.lock().media;
-        let dir = choice.as_deref().map(lasting);
-        if dir.as_ref() != media.archive.as_ref().map(|(dir, _)| dir) {
-            let start = media.archive.as_ref().map_or(start, |(_, up_to)| start.min(*up_to));
-            media.archive = dir.map(|dir| (dir, start));
-            self.adopt_media(media);
+    pub(crate) fn status(&self) -> Option<Archived> {
+        self.archived.lock().clone()
+    }
+
+    /// Archives the durable log, in pieces of `least` bytes at least.
+    pub(super) fn run(&self, least: u64) -> Result<()> {
+        let _running = self.running.lock();
+        let Some(mut archived) = self.status() else { return Ok(()) };
+        let durable = self.index.log.durable();
+        while durable.since(archived.up_to) >= least {
+            let result = self.add_piece(&mut archived, durable);
+            archived.error = result.clone().err();
+            *self.archived.lock() = Some(archived.clone());
+            result?;
         }
         Ok(())
     }
 
-    pub(crate) fn archived(&self) -> Option<Archived> {
-        self.archived.lock().clone()
-    }
-
-    /// Archives the durable log, in pieces of `least` bytes at least. The caller holds the right to do maintenance.
-    pub(super) fn archive(&self, least: u64) -> Result<()> {
-        let Some(mut archived) = self.archived() else { return Ok(()) };
-        let (durable, mut result) = (self.log.durable(), Ok(()));
-        while durable.since(archived.up_to) >= least && result.is_ok() {
-            result = self.archive_piece(&mut archived, durable);
-            archived.error = result.clone().err();
-            *self.archived.lock() = Some(archived.clone());
-        }
-        result
-    }
-
-    fn archive_piece(&self, archived: &mut Archived, durable: Lsn) -> Result<()> {
-        let (from, mut reader) = (archived.up_to, LogReader::new(&self.log));
+    fn add_piece(&self, archived: &mut Archived, durable: Lsn) -> Result<()> {
+        let from = archived.up_to;
+        let mut reader = LogReader::new(&self.index.log);
         let mut log = vec![0; durable.since(from).min(MAX_PIECE) as usize];
-        let (mut good, mut skipped) = (log.len(), 0);
+        let mut good = log.len();
+        let mut skipped = 0;
         if reader.read_bytes(from, &mut log).is_err() {
             // Up to the first block that is gone. Waiting for that one would stop the store for good.
             good = 0;
@@ -83,7 +102,9 @@ impl Store {
             }
         }
         if good > 0 {
-            Archive { dir: &archived.dir, store: self.volume.id() }.add(from, &log[..good])?;
+            let volume = &self.index.volume;
+            let format = Format::of(volume.version()).unwrap_or(Format::NEWEST);
+            Archive { dir: &archived.dir, store: volume.id() }.add(format, from, &log[..good])?;
         }
         archived.up_to.0 += (good + skipped) as u64;
         Ok(())

@@ -1,32 +1,40 @@
-//! Verifying everything in one pass, in device order (§4.1).
+//! Verifying everything, and changing nothing (§4.1): first every copy and every parity, then every page.
 //!
-//! Each node says what it is, and each pointer says what it expects. The two claims about a page cancel out,
-//! in whichever order they are read, and what is left over is a leak or a dangling pointer.
+//! Each node says what it is, and each pointer says what it expects. The two cancel out, in
+//! whichever order they are read, and what is left over is a leak or a dangling pointer. The trees hold still for that.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
+use std::collections::btree_map::Entry as MapEntry;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
 
-use super::Store;
-use super::examine::Finding;
-use crate::event::{Structure, on_device};
+use mendb_blockdev::{Address, Volume};
+
+use super::checkpoint::Checkpointer;
+use super::cleaner::Cleaner;
+use super::cleanup::Cleanup;
+use super::log_space::LogSpace;
+use super::sweep::Sweep;
+use crate::event::{Cause, Structure, on_device};
 use crate::ids::{PageId, TreeId, TxnId};
-use crate::layout::is_index_zone;
-use crate::page::{Backup, Node};
-use crate::pool::Mode;
+use crate::options::Options;
+use crate::page::{Entry, Node};
+use crate::pool::{Mode, Pool};
+use crate::recovery::{BadIndexCopy, Fetch, Fetched, Index, Sought};
 use crate::report::{CheckReport, Problem, ProblemKind, Task};
-use crate::txn::Reader;
+use crate::stripe::{Cell, StripeId};
+use crate::txn::{Reader, Txns};
 use crate::{Error, Result};
 
-const MOST_PROBLEMS: usize = 10_000;
+const MAX_PROBLEMS: usize = 10_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Claim {
+enum Evidence {
     /// A hash of the tree and the fences.
     Is(u64),
     Expected(u64),
-    /// The page cannot be read, or may not be a page.
-    Doubtful,
+    /// The page cannot be read.
+    Unreadable,
 }
 
 fn identity(tree: TreeId, low: &[u8], high: Option<&[u8]>) -> u64 {
@@ -35,187 +43,253 @@ fn identity(tree: TreeId, low: &[u8], high: Option<&[u8]>) -> u64 {
     hasher.finish()
 }
 
-struct Check<'a> {
-    store: &'a Store,
-    report: CheckReport,
-    claims: BTreeMap<PageId, Claim>,
-    /// Some pointers could not be read, so pages that nothing points to prove nothing.
-    doubts: bool,
+fn kind_of(is_mendable: bool) -> ProblemKind {
+    if is_mendable { ProblemKind::Damaged } else { ProblemKind::Unprotected }
 }
 
-impl Store {
-    /// Splits, merges and checkpoints wait meanwhile.
-    pub(crate) fn check(&self) -> Result<CheckReport> {
-        let (_work, _frozen) = (self.work.lock(), self.txns.trees.freeze());
-        let mut check =
-            Check { store: self, report: CheckReport::default(), claims: BTreeMap::new(), doubts: false };
-        self.volume.verify_labels();
-        for offset in self.volume.damaged_labels() {
-            check.note(Structure::Label, None, offset, ProblemKind::Damaged, None);
+/// It only reads, and holds each job still while it looks at that job's work.
+pub(crate) struct Checker {
+    pub(super) options: Arc<Options>,
+    pub(super) volume: Arc<Volume>,
+    pub(super) index: Arc<Index>,
+    pub(super) pool: Arc<Pool>,
+    pub(super) txns: Arc<Txns>,
+    pub(super) log_space: Arc<LogSpace>,
+    pub(super) cleaner: Arc<Cleaner>,
+    pub(super) checkpointer: Arc<Checkpointer>,
+    pub(super) cleanup: Arc<Cleanup>,
+    pub(super) sweep: Arc<Sweep>,
+}
+
+/// One run of the check.
+struct Check<'a> {
+    checker: &'a Checker,
+    report: CheckReport,
+    evidence: BTreeMap<PageId, Evidence>,
+    /// Some pointers could not be read, so pages that nothing points to prove nothing.
+    is_incomplete: bool,
+}
+
+impl Checker {
+    pub(crate) fn run(&self) -> Result<CheckReport> {
+        let mut check = Check {
+            checker: self,
+            report: CheckReport::default(),
+            evidence: BTreeMap::new(),
+            is_incomplete: false,
+        };
+        check.labels();
+        check.log()?;
+        check.index()?;
+        for id in self.index.with_table(|rows| Vec::from_iter(rows.keys().copied())) {
+            self.options.check_cancelled()?;
+            check.stripe(id)?;
         }
-        let mut from = 0;
-        while let Some(zone) = self.next_zone(from)? {
-            check.zone(zone)?;
-            self.options.progress(Task::Check, check.report.pages, self.index.usage().0);
-            from = zone + 1;
+        {
+            let _no_frees = self.cleanup.hold();
+            let _no_splits = self.txns.trees.freeze();
+            self.index.for_each_batch(Sought::Allocated, |pages| {
+                pages.chunks(self.pool.batch()).try_for_each(|pages| check.pages(pages))?;
+                self.options.progress(Task::Check, check.report.pages, self.index.allocated_pages())
+            })?;
+            check.settle_evidence()?;
         }
-        check.finish()
+        if check.is_incomplete {
+            self.sweep.find_losses()?;
+        }
+        check.report.problems.sort_by_key(|problem| (problem.on_second, problem.offset));
+        Ok(CheckReport { lost: self.sweep.lost_ranges(), ..check.report })
     }
 }
 
 impl Check<'_> {
-    fn note(
+    fn note_at_offset(
         &mut self,
         structure: Structure,
         page: Option<PageId>,
         offset: u64,
         kind: ProblemKind,
-        cause: Option<crate::Cause>,
+        cause: Option<Cause>,
     ) {
         let (offset, on_second) = on_device(offset);
         self.report.problem_count += 1;
-        if self.report.problems.len() < MOST_PROBLEMS {
-            self.report.problems.push(Problem {
-                structure,
-                page: page.map(|page| page.0),
-                offset,
-                on_second,
-                kind,
-                cause,
-            });
+        if self.report.problems.len() < MAX_PROBLEMS {
+            let page = page.map(|page| page.0);
+            self.report.problems.push(Problem { structure, page, offset, on_second, kind, cause });
         }
     }
 
-    fn note_page(&mut self, page: PageId, kind: ProblemKind, cause: Option<crate::Cause>) {
-        let Store { index, volume, .. } = self.store;
-        let offset = if index.is_place(page) { volume.offset_of(index.layout.home(page)) } else { 0 };
-        self.note(Structure::Page, Some(page), offset, kind, cause);
+    fn note(&mut self, structure: Structure, at: Address, kind: ProblemKind, cause: Option<Cause>) {
+        self.note_at_offset(structure, None, self.checker.volume.offset_of(at), kind, cause);
     }
 
-    fn zone(&mut self, zone: u32) -> Result<()> {
-        let store = self.store;
-        let copy_kind = |mendable| if mendable { ProblemKind::Damaged } else { ProblemKind::Unprotected };
-        if is_index_zone(zone) {
-            for copies in store.index.verify(zone, false)? {
-                for &(at, cause) in &copies.bad {
-                    self.note(
-                        Structure::Index,
-                        None,
-                        store.volume.offset_of(at),
-                        copy_kind(copies.mendable()),
-                        Some(cause),
+    fn note_page(&mut self, page: PageId, kind: ProblemKind, cause: Option<Cause>) -> Result<()> {
+        let offset = self.checker.index.address_of(page)?.map_or(0, |at| self.checker.volume.offset_of(at));
+        self.note_at_offset(Structure::Page, Some(page), offset, kind, cause);
+        Ok(())
+    }
+
+    fn labels(&mut self) {
+        self.checker.volume.verify_labels();
+        for offset in self.checker.volume.damaged_labels() {
+            self.note_at_offset(Structure::Label, None, offset, ProblemKind::Damaged, None);
+        }
+    }
+
+    fn log(&mut self) -> Result<()> {
+        for segment in self.checker.log_space.written_segments() {
+            // A block without a good copy matters only through the pages that need it, which are noted themselves.
+            for bad in self.checker.log_space.verify_segment(segment)?.into_iter().filter(|bad| bad.mendable)
+            {
+                self.note(Structure::Log, bad.at, ProblemKind::Damaged, Some(bad.cause));
+            }
+        }
+        Ok(())
+    }
+
+    fn index(&mut self) -> Result<()> {
+        let index = &self.checker.index;
+        let _places_stay = self.checker.checkpointer.hold();
+        let mut bad = index.format1().map_or(Ok(Vec::new()), |format1| format1.verify_index())?;
+        for (directory, _) in index.directories() {
+            bad.extend(index.verify(directory)?);
+        }
+        for BadIndexCopy { at, cause, mendable } in bad {
+            self.note(Structure::Index, at, kind_of(mendable), Some(cause));
+        }
+        Ok(())
+    }
+
+    /// A bad block with a live image is noted with its page, later.
+    fn stripe(&mut self, id: StripeId) -> Result<()> {
+        let Some((stripe, verdict)) = self.checker.cleaner.hold().verify(id)? else { return Ok(()) };
+        for finding in verdict.findings.iter().filter(|finding| finding.pages.is_empty()) {
+            let at = stripe.address(finding.block.cell);
+            self.note(Structure::Stripe, at, kind_of(finding.is_mendable), Some(finding.block.cause));
+        }
+        if !verdict.is_sound && verdict.findings.iter().all(|finding| finding.is_mendable) {
+            let first = stripe.address(Cell { extent: 0, group: 0 });
+            self.note(Structure::Stripe, first, ProblemKind::Unprotected, None);
+        }
+        Ok(())
+    }
+
+    fn pages(&mut self, pages: &[(PageId, Entry)]) -> Result<()> {
+        let Checker { pool, index, .. } = self.checker;
+        // The cache comes first: a page that is not there now has its current state on the device and in the log.
+        let cached: Vec<_> =
+            pages.iter().map(|(page, _)| pool.peek(*page, Mode::Shared).map(|guard| guard.pin())).collect();
+        let mut buffer = mendb_blockdev::AlignedBuf::zeroed(pages.len() * pool.page_size);
+        let mut fetches: Vec<Fetch<'_>> = pages
+            .iter()
+            .zip(buffer.chunks_mut(pool.page_size))
+            .map(|((page, _), buf)| Fetch::new(*page, buf))
+            .collect();
+        let results = index.fetch(&mut fetches)?;
+        for ((fetch, fetched), cached) in fetches.iter().zip(results).zip(&cached) {
+            self.report.pages += 1;
+            let stored = matches!(fetched, Fetched::Page { .. }).then(|| Node::new(fetch.buf));
+            let node = cached.as_ref().map(|page| page.node()).or(stored);
+            match (&fetched, node) {
+                (Fetched::Page { repair: Some(repair), .. }, _) => {
+                    let offset = index.repairs.offset_of(repair);
+                    self.note_at_offset(
+                        Structure::Page,
+                        Some(fetch.page),
+                        offset,
+                        ProblemKind::Damaged,
+                        Some(repair.cause),
                     );
                 }
+                (Fetched::Page { repair: None, .. }, _) => self.old_backup(fetch.page)?,
+                (_, Some(_)) => self.note_page(fetch.page, ProblemKind::Damaged, None)?,
+                // Whether such a page matters shows when its keys are read.
+                (_, None) if index.may_have_been_freed(fetch.page) => {}
+                (_, None) => self.note_page(fetch.page, ProblemKind::Lost, None)?,
             }
-        } else if let Some(blocks) = store.log_blocks_in(zone) {
-            // A block without a good copy matters only through the pages that need it, which are noted themselves.
-            for bad in store.log.verify(&blocks)?.into_iter().filter(|bad| bad.mendable) {
-                self.note(
-                    Structure::Log,
-                    None,
-                    store.volume.offset_of(bad.at),
-                    ProblemKind::Damaged,
-                    Some(bad.cause),
-                );
-            }
-        } else if !store.space.is_foreign(zone) {
-            store.examine(zone, |finding| self.page(finding))?;
-        }
-        Ok(())
-    }
-
-    fn page(&mut self, finding: Finding) -> Result<()> {
-        let (store, page) = (self.store, finding.page);
-        self.report.pages += 1;
-        // The cache, or redo, may have a later state than the device.
-        let cached = store.pool.peek(page, Mode::Shared).map(|guard| guard.pin());
-        let current = !store.index.is_behind(page) && store.index.entry(page)? == finding.entry;
-        let stored = finding.image.as_deref().filter(|_| current).map(Node::new);
-        let later = match (cached, stored) {
-            (None, None) => store.pool.read(page)?.map(|guard| guard.pin()),
-            (cached, _) => cached,
-        };
-        let node = later.as_ref().map(|page| page.node()).or(stored);
-
-        match (node, finding.entry.backup) {
-            (None, Backup::Unknown) => {}
-            (None, _) => self.note_page(page, ProblemKind::Lost, finding.home),
-            (Some(_), Backup::Unknown) => self.note_page(page, ProblemKind::Unprotected, None),
-            (Some(_), backup) => {
-                if finding.home.is_some() {
-                    self.note_page(page, ProblemKind::Damaged, finding.home);
+            match node {
+                Some(node) => self.node(node)?,
+                None => {
+                    self.is_incomplete = true;
+                    self.add_evidence(fetch.page, Evidence::Unreadable)?;
                 }
-                match (finding.backup, backup) {
-                    (None, _) => {}
-                    (cause, Backup::Slot(slot)) => {
-                        let offset = store.volume.offset_of(store.index.layout.backup(page, slot));
-                        self.note(Structure::Backup, Some(page), offset, ProblemKind::Damaged, cause);
-                    }
-                    _ => self.note_page(page, ProblemKind::Unprotected, None),
-                }
-            }
-        }
-        match node.filter(|_| !finding.is_unknown()) {
-            Some(node) => self.node(node),
-            None => {
-                self.doubts = true;
-                self.claim(page, Claim::Doubtful);
             }
         }
         Ok(())
     }
 
-    fn node(&mut self, node: Node<'_>) {
+    /// A page of format 1 has no parity, so its backup and its chain must be whole.
+    fn old_backup(&mut self, page: PageId) -> Result<()> {
+        let Some(old) = self.checker.index.examine_old_page(page)? else { return Ok(()) };
+        match (old.backup_failure, old.backup) {
+            (None, _) => {}
+            (cause, Some(at)) => {
+                let offset = self.checker.volume.offset_of(at);
+                self.note_at_offset(Structure::Backup, Some(page), offset, ProblemKind::Damaged, cause);
+            }
+            (Some(_), None) => self.note_page(page, ProblemKind::Unprotected, None)?,
+        }
+        Ok(())
+    }
+
+    fn node(&mut self, node: Node<'_>) -> Result<()> {
         let tree = node.tree();
-        self.doubts |= node.void() == TxnId::NEVER;
-        self.claim(node.id(), Claim::Is(identity(tree, node.low(), node.chain_high())));
+        self.is_incomplete |= node.void() == TxnId::NEVER;
+        self.add_evidence(node.id(), Evidence::Is(identity(tree, node.low(), node.foster_high())))?;
         if let Some((foster, high)) = node.foster().zip(node.high()) {
-            self.claim(foster, Claim::Expected(identity(tree, high, node.chain_high())));
+            self.add_evidence(foster, Evidence::Expected(identity(tree, high, node.foster_high())))?;
         }
-        for slot in (0..node.len()).filter(|_| !node.is_leaf()) {
+        if node.is_leaf() {
+            return Ok(());
+        }
+        for slot in 0..node.len() {
             let next = (slot + 1 < node.len()).then(|| node.key(slot + 1));
-            self.claim(
-                node.child(slot),
-                Claim::Expected(identity(tree, &node.key(slot), next.as_deref().or(node.high()))),
-            );
+            let expected = identity(tree, &node.key(slot), next.as_deref().or(node.high()));
+            self.add_evidence(node.child(slot), Evidence::Expected(expected))?;
         }
+        Ok(())
     }
 
-    fn claim(&mut self, page: PageId, claim: Claim) {
-        let other = match self.claims.entry(page) {
-            Entry::Vacant(entry) => {
+    fn add_evidence(&mut self, page: PageId, claim: Evidence) -> Result<()> {
+        let other = match self.evidence.entry(page) {
+            MapEntry::Vacant(entry) => {
                 entry.insert(claim);
-                return;
+                return Ok(());
             }
-            Entry::Occupied(entry) => entry.remove(),
+            MapEntry::Occupied(entry) => entry.remove(),
         };
         match (claim, other) {
-            (Claim::Is(is), Claim::Expected(expected)) | (Claim::Expected(expected), Claim::Is(is))
-                if is == expected => {}
-            (Claim::Doubtful, _) | (_, Claim::Doubtful) => {}
-            _ => self.note_page(page, ProblemKind::Inconsistent, Some(crate::Cause::Fences)),
+            (Evidence::Is(is), Evidence::Expected(expected))
+            | (Evidence::Expected(expected), Evidence::Is(is))
+                if is == expected =>
+            {
+                Ok(())
+            }
+            (Evidence::Unreadable, _) | (_, Evidence::Unreadable) => Ok(()),
+            _ => self.note_page(page, ProblemKind::Inconsistent, Some(Cause::Fences)),
         }
     }
 
-    fn finish(mut self) -> Result<CheckReport> {
-        let txns = &self.store.txns;
+    /// Adds the evidence of the catalog, and notes those that are left over.
+    fn settle_evidence(&mut self) -> Result<()> {
+        let txns = &self.checker.txns;
         match txns.with_view(|view| txns.all_trees(Reader::new(txns, view))) {
-            Ok(trees) => trees
-                .into_iter()
-                .for_each(|tree| self.claim(tree.0, Claim::Expected(identity(tree, &[], None)))),
-            Err(Error::Lost { .. }) => self.doubts = true,
+            Ok(trees) => trees.into_iter().try_for_each(|tree| {
+                self.add_evidence(tree.0, Evidence::Expected(identity(tree, &[], None)))
+            })?,
+            Err(Error::Lost { .. }) => self.is_incomplete = true,
             Err(error) => return Err(error),
         }
-        for (page, claim) in std::mem::take(&mut self.claims) {
+        if self.is_incomplete {
+            return Ok(());
+        }
+        for (page, claim) in std::mem::take(&mut self.evidence) {
             match claim {
-                Claim::Expected(_) if !self.doubts => self.note_page(page, ProblemKind::Inconsistent, None),
-                Claim::Is(_) if !self.doubts => self.note_page(page, ProblemKind::Leaked, None),
-                _ => {}
+                Evidence::Expected(_) => self.note_page(page, ProblemKind::Inconsistent, None)?,
+                Evidence::Is(_) => self.note_page(page, ProblemKind::Leaked, None)?,
+                Evidence::Unreadable => {}
             }
         }
-        if self.doubts {
-            self.store.find_losses()?;
-        }
-        Ok(CheckReport { lost: self.store.lost_ranges(), ..self.report })
+        Ok(())
     }
 }

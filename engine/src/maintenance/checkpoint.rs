@@ -1,166 +1,319 @@
-//! Checkpoints (§5.2.6), and log reclaim, which is a checkpoint that also takes backups.
+//! Checkpoints (§5.2.6), and the reclaiming of the log behind them.
 //!
-//! The log's start moves only as far as the index that goes into the same label allows, so no chain is ever
-//! broken, whatever happened to the backups.
+//! A checkpoint writes the pages that were dirty when it began, then the changed parts of the index, then the label.
+//! The same label moves the log's start up to the oldest thing that still needs it: this checkpoint, a transaction or
+//! snapshot, the archive, or a chain of format 1. A page's chain needs nothing, since parity takes over from it.
 
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use super::archive::Archiver;
+use super::cleaner::{Cleaner, Goal};
+use super::label::Label;
+use super::log_space::LogSpace;
 use super::pacer::Pacer;
-use super::root::Root;
-use super::{Store, Work};
-use crate::Result;
-use crate::event::Structure;
-use crate::ids::{Lsn, PageId};
+use crate::ids::Lsn;
 use crate::layout::SEGMENT;
-use crate::pool::Backups;
-use crate::recovery::Mended;
+use crate::lock::{Mutex, MutexGuard, rank};
+use crate::log::{Claim, Log, LogCut};
+use crate::options::Options;
+use crate::page::TableSlot;
+use crate::pool::Which;
+use crate::recovery::Index;
+use crate::signal::Signal;
+use crate::txn::Txns;
+use crate::{Error, Result};
 
-/// The most log that restart should have to analyse. Within this it is half the cache, since a checkpoint may have
-/// all of that to write.
-const SINCE_CHECKPOINT: (u64, u64) = (128 << 20, 1 << 30);
 const LONGEST_BETWEEN: Duration = Duration::from_secs(60);
 /// Each open adds an epoch to the label, and only reclaim removes them.
-const MOST_EPOCHS: usize = 512;
+const MAX_EPOCHS: usize = 512;
 
-impl Store {
-    /// Makes `root` the label. After a failure either label may be the current one, so writes stop.
-    pub(super) fn publish(&self, label: &mut Root, mut root: Root) -> Result<()> {
-        root.log.catch_up(&self.log);
-        let damaged = self.volume.damaged_labels();
-        self.log.guard(self.volume.set_root(&root.encode())).inspect_err(|error| self.log.halt(error))?;
-        self.log.install(root.log.segments.clone());
-        *label = root;
-        self.size_log();
-        let still_damaged = self.volume.damaged_labels();
-        damaged
-            .into_iter()
-            .filter(|offset| !still_damaged.contains(offset))
-            .for_each(|offset| self.index.repairs.report_label(offset));
-        Ok(())
+/// How much of the log a checkpoint lets go of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reclaim {
+    /// It keeps a sixteenth of the log's target, so that recent pages can still be repaired from their chains.
+    Usual,
+    All,
+    /// All, and the log gives its zones back instead of using them again.
+    AllAndShrink,
+}
+
+pub(crate) struct Checkpointer {
+    options: Arc<Options>,
+    log: Arc<Log>,
+    index: Arc<Index>,
+    txns: Arc<Txns>,
+    label: Arc<Label>,
+    log_space: Arc<LogSpace>,
+    archiver: Arc<Archiver>,
+    cleaner: Arc<Cleaner>,
+    /// When the last one ended.
+    running: Mutex<rank::Checkpoint, Instant>,
+    is_running: AtomicBool,
+    /// Wakes the thread that runs the long jobs.
+    pub due: Signal,
+}
+
+/// While this is held no checkpoint runs, so the index's pages on the device stay as they are.
+pub(crate) struct HeldCheckpoint<'a> {
+    of: &'a Checkpointer,
+    last: MutexGuard<'a, rank::Checkpoint, Instant>,
+}
+
+impl Checkpointer {
+    pub(super) fn new(
+        options: Arc<Options>,
+        txns: Arc<Txns>,
+        label: Arc<Label>,
+        log_space: Arc<LogSpace>,
+        archiver: Arc<Archiver>,
+        cleaner: Arc<Cleaner>,
+    ) -> Checkpointer {
+        Checkpointer {
+            options,
+            log: txns.log.clone(),
+            index: txns.trees.pool.index.clone(),
+            txns,
+            label,
+            log_space,
+            archiver,
+            cleaner,
+            running: Instant::now().into(),
+            is_running: false.into(),
+            due: Signal::default(),
+        }
     }
 
-    /// The oldest place in the log that is known to start a record.
-    pub(crate) fn first_record(&self) -> Lsn {
-        let root = self.root.lock();
-        root.starts.first().copied().unwrap_or(root.log.checkpoint)
+    pub(crate) fn hold(&self) -> HeldCheckpoint<'_> {
+        HeldCheckpoint { of: self, last: self.running.lock() }
     }
 
-    pub(super) fn write_dirty(&self) -> Result<()> {
-        self.pool.settle(self.pool.dirty_pages())
+    /// A checkpoint now. A store of format 1 has nothing to write before its upgrade.
+    pub(crate) fn run(&self, reclaim: Reclaim) -> Result<()> {
+        self.hold().run(reclaim)
     }
 
-    pub(super) fn back_up(&self, pages: Vec<PageId>, backups: Backups) -> Result<()> {
-        self.pool.back_up(pages, backups, &mut Pacer::new(self))
+    /// False if none was due.
+    pub(crate) fn run_if_due(&self) -> Result<bool> {
+        let mut held = self.hold();
+        let is_time =
+            self.options.seed.is_none() && held.last.elapsed() > LONGEST_BETWEEN && self.has_unsaved();
+        let reclaim = if self.log.epoch_count() > MAX_EPOCHS && self.reclaimable_segments(Reclaim::All) > 0 {
+            Reclaim::All
+        } else if self.is_due() || is_time || self.index.awaits_checkpoint() {
+            Reclaim::Usual
+        } else {
+            return Ok(false);
+        };
+        held.run(reclaim).map(|()| true)
+    }
+
+    pub(super) fn is_running(&self) -> bool {
+        self.is_running.load(Relaxed)
+    }
+
+    /// Whether restart would have too much to read, or the log is filling and a good part of it could go.
+    pub(super) fn is_due(&self) -> bool {
+        let zones = self.log_space.size().target;
+        let (target, end) = (u64::from(zones) * SEGMENT, self.log.end());
+        let is_filling =
+            end.since(self.log.start()) + self.log_space.reserve() > target - (target / 32).max(SEGMENT / 2);
+        end.since(self.index.checkpoint()) > target - (target / 8).max(SEGMENT)
+            || (is_filling && self.reclaimable_segments(Reclaim::Usual) >= u64::from(zones / 4).max(1))
     }
 
     pub(super) fn has_unsaved(&self) -> bool {
         self.log.end() > self.index.checkpoint()
             || self.index.is_dirty()
             || self.txns.lost.is_unsaved()
-            || self.archived().is_some_and(|archived| archived.up_to < self.log.end())
-            || self.blank() != self.root.lock().media.blank
+            || self.label.is_unsaved()
+            || self.archiver.status().is_some_and(|archived| archived.up_to < self.log.end())
     }
 
-    /// With `cut`, every page whose chain reaches below it gets a new backup.
-    pub(super) fn checkpoint(&self, work: &mut Work, cut: Option<Lsn>) -> Result<()> {
-        self.log.writable()?;
-        self.reclaiming.store(cut.is_some(), Ordering::Relaxed);
-        let result = self.run_checkpoint(work, cut);
-        self.reclaiming.store(false, Ordering::Relaxed);
-        work.last_checkpoint = Instant::now();
+    /// Up to where a checkpoint that begins now could reclaim the log.
+    fn reclaim_point(&self, reclaim: Reclaim) -> Lsn {
+        let kept = if reclaim == Reclaim::Usual {
+            u64::from(self.log_space.size().target) * SEGMENT / 16
+        } else {
+            0
+        };
+        let stuck_archive = self.archiver.status().filter(|archived| archived.error.is_some());
+        let point = self.txns.horizon().seen.min(Lsn(self.log.end().0.saturating_sub(kept)));
+        Lsn::of_segment(stuck_archive.map_or(point, |archived| archived.up_to.min(point)).segment())
+    }
+
+    pub(super) fn reclaimable_segments(&self, reclaim: Reclaim) -> u64 {
+        self.reclaim_point(reclaim).segment().saturating_sub(self.log.start().segment())
+    }
+
+    /// From 0, while an eighth of the target is left to write or grow into, to 1, where writers stop.
+    pub(super) fn log_pressure(&self) -> f64 {
+        let size = self.log_space.size();
+        let growth = u64::from(size.soft_limit.saturating_sub(self.log.zone_count())) * SEGMENT;
+        let room = (self.log.slack().max(0) as u64 + growth) as f64;
+        (1.0 - room / (u64::from(size.target) * SEGMENT / 8) as f64).max(0.0)
+    }
+
+    /// Writes the pages that are dirty now, without a checkpoint.
+    pub(super) fn write_dirty(&self) -> Result<()> {
+        let pool = &self.txns.trees.pool;
+        let pages = pool.dirty_pages()?;
+        let mut pacer = Pacer::new(&self.txns);
+        let mut rest = &pages[..];
+        while !rest.is_empty() {
+            let may_pause = self.options.background && self.log_pressure() < 0.5;
+            let len = if may_pause { pacer.next_batch() } else { usize::MAX };
+            let batch =
+                rest.split_off(..len.min(pool.write_batch_len()).min(rest.len())).expect("within the rest");
+            self.cleaner.write_pages(batch, Which::Changed)?;
+            if !rest.is_empty() {
+                // The stripes that it has emptied can take its next batches. That can wait for the log to be
+                // reclaimed, and this checkpoint cannot.
+                match self.cleaner.clean(Goal::Worthwhile, Claim::Ordinary) {
+                    Ok(_) | Err(Error::LogFull | Error::Full) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Reclaims or grows the log until an ordinary record fits, at no transaction's cost. [`Error::LogFull`] if
+    /// neither can be done.
+    pub(crate) fn find_log_room(&self) -> Result<()> {
+        self.find_log_room_for(|| self.log_space.has_room())
+    }
+
+    /// Like [`find_log_room`](Self::find_log_room), for the records of a batch of images or of one stripe's moves.
+    pub(crate) fn find_log_room_for_images(&self) -> Result<()> {
+        let wanted = self.log_space.reserve().max(self.cleaner.log_wanted()) as i64;
+        self.find_log_room_for(|| self.log.slack() > wanted)
+    }
+
+    /// The same for the records of `count` images.
+    pub(crate) fn find_log_room_for_records(&self, count: u64) -> Result<()> {
+        self.find_log_room_for(|| self.log.slack() > (count * super::log_space::IMAGE_RECORD) as i64)
+    }
+
+    fn find_log_room_for(&self, has_room: impl Fn() -> bool) -> Result<()> {
+        if has_room() {
+            return Ok(());
+        }
+        let mut held = self.hold();
+        let mut cleanings_left = self.index.usage().stripes() + u64::from(self.index.usage().old_zones);
+        while !has_room() {
+            let archived = self.archiver.run(1);
+            let start = self.log.start();
+            if self.reclaimable_segments(Reclaim::All) > 0 {
+                match held.run(Reclaim::All) {
+                    Ok(()) if self.log.start() > start => continue,
+                    Ok(()) | Err(Error::LogFull | Error::Full) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            let limit = self.log_space.size().limit;
+            if self.log_space.grow(limit, || !has_room())? {
+                continue;
+            }
+            // The free space may all lie in stripes, between live images.
+            if self.log.zone_count() >= limit || cleanings_left == 0 || !self.log_space.gains_by_cleaning() {
+                return archived.and(Err(Error::LogFull));
+            }
+            match self.cleaner.clean(Goal::Room, Claim::Maintenance) {
+                Ok(true) => cleanings_left -= 1,
+                Ok(false) | Err(Error::LogFull | Error::Full) => return archived.and(Err(Error::LogFull)),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl HeldCheckpoint<'_> {
+    pub(super) fn run(&mut self, reclaim: Reclaim) -> Result<()> {
+        let of = self.of;
+        of.log.writable()?;
+        if !of.log.takes_records() {
+            return Ok(());
+        }
+        of.is_running.store(true, Relaxed);
+        let result = self.write_all(reclaim);
+        of.is_running.store(false, Relaxed);
+        *self.last = Instant::now();
         result
     }
 
-    fn run_checkpoint(&self, work: &Work, cut: Option<Lsn>) -> Result<()> {
-        let ((begin, ledger), zones) = (self.log.cut(), self.index.usage().1);
-        let backups = cut.map_or(Backups::DUE, Backups::Below);
-        self.back_up(self.pool.dirty_pages(), backups)?;
-        if let Some(cut) = cut {
-            self.back_up(self.index.pages_below(cut)?, backups)?;
+    fn write_all(&self, reclaim: Reclaim) -> Result<()> {
+        let of = self.of;
+        let reclaim_point = of.reclaim_point(reclaim);
+        while of.cleaner.clean(Goal::OldZone(reclaim_point), Claim::Maintenance)? {}
+        // With nothing else going on, the records of these writes then lie before the checkpoint, and can go too.
+        if reclaim == Reclaim::AllAndShrink {
+            of.write_dirty()?;
         }
-        // Read before the flush, so that every transaction below it has its end in the durable log.
-        let horizon = self.txns.horizon().seen;
-        self.index.save(begin, |top, floor| {
-            self.log.flush()?;
+        let cut = of.log.cut();
+        of.write_dirty()?;
+        self.save_index(Some((cut, reclaim)))
+    }
+
+    /// Writes the index and the label. With `checkpoint`, log analysis starts at that cut from then on.
+    pub(super) fn save_index(&self, checkpoint: Option<(LogCut, Reclaim)>) -> Result<()> {
+        let of = self.of;
+        let stripes = &of.txns.trees.pool.stripes;
+        let mut released = Vec::new();
+        let vacated = of.index.save(&|| stripes.take_zone(), |index_root| {
+            // Read before the flush, so that every transaction below it has its end in the durable log.
+            let reclaim_point = checkpoint.as_ref().map(|(_, reclaim)| of.reclaim_point(*reclaim));
+            let old_chains = oldest_chain_of_format_1(&of.index);
+            let census = of.index.census();
+            of.log.flush()?;
             // Health tells of an archive that fails. The checkpoint is of use without it.
-            let _ = self.archive(1);
-            let mut label = self.root.lock();
-            if cut.is_some() {
-                self.end_lap(zones);
-            }
-            let (scrub_zone, scrubbed_at) = work.scrubber.position();
-            let lost = self.txns.lost.take_for_saving();
-            let mut root = Root { index: top.to_vec(), lost, scrub_zone, scrubbed_at, ..label.clone() };
-            root.starts.push(root.log.checkpoint);
-            root.starts.dedup_by_key(|start| start.segment());
-            (root.log.checkpoint, root.log.ledger) = (begin, ledger);
-            root.media.blank = self.blank();
-            root.media.archive = self.archived().map(|archived| (archived.dir, archived.up_to));
-            let archived = root.media.archive.as_ref().map(|(_, up_to)| *up_to);
-            let needed = floor.into_iter().chain(archived).fold(begin.min(horizon), Lsn::min);
-            let released = root.log.segments.reclaim(needed, self.log_target(), self.space.ceiling());
-            root.starts.retain(|start| *start >= root.log.segments.start());
-            self.publish(&mut label, root)?;
-            self.space.give_back(&released);
-            Ok(())
-        })
+            let _ = of.archiver.run(1);
+            let archived = of.archiver.status().map(|archived| (archived.dir, archived.up_to));
+            let size = of.log_space.size();
+            let mut label = of.label.hold();
+            label.update(|root| {
+                root.index = index_root;
+                root.census = Some(census);
+                root.lost = of.txns.lost.take_for_saving();
+                if let Some(((cut, reclaim), point)) = checkpoint.zip(reclaim_point) {
+                    root.starts.push(root.log.checkpoint);
+                    root.starts.dedup_by_key(|start| start.segment());
+                    root.log.checkpoint = cut.lsn;
+                    root.log.summary = cut.summary;
+                    let others = old_chains.into_iter().chain(archived.as_ref().map(|(_, up_to)| *up_to));
+                    let keep = if reclaim == Reclaim::AllAndShrink {
+                        0
+                    } else {
+                        if of.options.background { size.soft_limit } else { size.target }
+                    };
+                    released = root.log.segments.reclaim(others.fold(point.min(cut.lsn), Lsn::min), keep);
+                    let start = root.log.segments.start();
+                    root.starts.retain(|record| *record >= start);
+                }
+                root.media.archive = archived;
+            })?;
+            Ok(label.log.checkpoint)
+        })?;
+        stripes.zones.give_back(&released);
+        // Zone 0 has the log's tail slots for good.
+        stripes.zones.give_back(&Vec::from_iter(vacated.iter().copied().filter(|zone| *zone > 0)));
+        if !vacated.is_empty() {
+            of.txns.trees.numbers.restart_search();
+        }
+        of.log_space.update_reserves();
+        Ok(())
     }
+}
 
-    /// How far the log could be reclaimed while `keep` bytes of it stay, if that frees `least` segments.
-    pub(super) fn reclaimable(&self, keep: u64, least: u32) -> Option<Lsn> {
-        let stuck = self
-            .archived
-            .lock()
-            .as_ref()
-            .filter(|archived| archived.error.is_some())
-            .map(|archived| archived.up_to);
-        let cut = self.txns.horizon().seen.min(Lsn(self.log.end().0.saturating_sub(keep)));
-        let cut = stuck.map_or(cut, |stuck| stuck.min(cut)).segment();
-        (cut >= self.log.start().segment() + u64::from(least.max(1))).then(|| Lsn::of_segment(cut))
+fn oldest_chain_of_format_1(index: &Index) -> Option<Lsn> {
+    if index.usage().old_zones_with_chains == 0 {
+        return None;
     }
-
-    /// `Some` if a checkpoint is due, with the cut if it should reclaim.
-    pub(super) fn checkpoint_due(&self) -> Option<Option<Lsn>> {
-        let (zones, end) = (self.log_target(), self.log.end());
-        let target = u64::from(zones) * SEGMENT;
-        let full = end.since(self.log.start()) + self.log_reserve() > target / 4 * 3;
-        let cut = match self.log.epoch_count() > MOST_EPOCHS {
-            true => self.reclaimable(0, 1),
-            false => full.then(|| self.reclaimable(target / 8, zones / 4)).flatten(),
-        };
-        let interval = (self.options.cache_size / 2).clamp(SINCE_CHECKPOINT.0, SINCE_CHECKPOINT.1);
-        (cut.is_some() || end.since(self.index.checkpoint()) > target.min(interval)).then_some(cut)
-    }
-
-    pub(super) fn checkpoint_if_due(&self, work: &mut Work) -> Result<bool> {
-        let timed = self.options.seed.is_none()
-            && work.last_checkpoint.elapsed() > LONGEST_BETWEEN
-            && self.has_unsaved();
-        let Some(cut) = self.checkpoint_due().or((timed || self.index.awaits_checkpoint()).then_some(None))
-        else {
-            return Ok(false);
-        };
-        self.checkpoint(work, cut).map(|()| true)
-    }
-
-    /// A checkpoint now. With `reclaim`, of as much log as can go.
-    pub(crate) fn checkpoint_now(&self, reclaim: bool) -> Result<()> {
-        let work = &mut *self.work.lock();
-        self.checkpoint(work, reclaim.then(|| self.reclaimable(0, 1)).flatten())
-    }
-
-    /// Rewrites the copies of log blocks that readers found bad.
-    pub(crate) fn mend_log(&self) -> Result<()> {
-        if self.log.has_suspects() { self.mend_log_blocks(&self.log.take_suspects()) } else { Ok(()) }
-    }
-
-    pub(super) fn mend_log_blocks(&self, blocks: &[u64]) -> Result<()> {
-        let _segments_stay = self.root.lock();
-        self.log.mend(blocks, |bad| {
-            if bad.mendable {
-                self.index.repairs.report(Mended::mirrored(Structure::Log, bad.at, bad.cause));
-            }
-        })
-    }
+    let needed = |slot: TableSlot| match slot {
+        TableSlot::OldZone { oldest_needed_lsn, .. } => oldest_needed_lsn,
+        TableSlot::Free | TableSlot::Stripe(_) => None,
+    };
+    index.with_table(|rows| rows.values().filter_map(|row| needed(row.slot)).min())
 }

@@ -1,171 +1,170 @@
-//! Compaction: pages move into key order at the front of the store, the log follows, and a file is cut off
-//! behind them. Each move is a system transaction, so readers and writers go on, and a crash loses nothing.
+//! Compaction: every page is written anew in key order, the stripes that it leaves are freed, and a growing file is cut
+//! off behind what remains. These are ordinary writes and moves, so transactions go on, and a crash loses nothing.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 
-use super::log_room::MIN_LOG;
-use super::{CLEANUP_STEP, Store, Work};
-use crate::btree::{Ahead, Seek};
-use crate::ids::{Lsn, PageId, TreeId};
-use crate::layout::FAN_OUT;
+use super::admission::Admission;
+use super::checkpoint::{Checkpointer, Reclaim};
+use super::cleaner::{Cleaner, Goal, choose};
+use super::cleanup::Cleanup;
+use super::log_size::MIN_LOG;
+use super::log_space::LogSpace;
+use super::sweep::TreeWalk;
+use super::trim::Trim;
+use crate::ids::{PageId, TreeId};
+use crate::lock::{Mutex, rank};
 use crate::log::Claim;
-use crate::page::{Backup, Record};
-use crate::pool::Mode;
-use crate::space::{Need, Reservation};
-use crate::txn::{Reader, Room};
+use crate::options::Options;
+use crate::page::Record;
+use crate::pool::{Pool, Which};
+use crate::space::Stream;
+use crate::stripe::StripeId;
+use crate::txn::{AdmissionControl, Reader, Txns, WriteKind};
 use crate::{CompactReport, Error, Result, Task};
 
-/// Where the walk stands.
-#[derive(Default)]
-struct Walk {
-    /// The last place that has its page.
-    place: PageId,
-    pages: u64,
-    moves: u64,
+/// Stripes that are less full than this are cleaned afterwards.
+const COMPACT_FILL: f64 = 0.9;
+
+pub(crate) struct Compactor {
+    pub(super) options: Arc<Options>,
+    pub(super) txns: Arc<Txns>,
+    pub(super) pool: Arc<Pool>,
+    pub(super) log_space: Arc<LogSpace>,
+    pub(super) cleaner: Arc<Cleaner>,
+    pub(super) checkpointer: Arc<Checkpointer>,
+    pub(super) cleanup: Arc<Cleanup>,
+    pub(super) admission: Arc<Admission>,
+    pub(super) trim: Arc<Trim>,
+    pub(super) running: Mutex<rank::Compaction, ()>,
 }
 
-impl Store {
-    pub(crate) fn compact(&self) -> Result<CompactReport> {
-        self.log.writable()?;
-        let (_alone, size_before) = (self.compacting.turn.lock(), self.volume.size());
-        self.compacting.under_way.store(true, Relaxed);
-        let moves = self.arrange().and_then(|moves| self.shrink(&mut self.work.lock()).map(|()| moves));
-        self.compacting.under_way.store(false, Relaxed);
-        self.space.set_ceiling(None);
-        self.size_log();
-        Ok(CompactReport { moves: moves?, size_before, size_after: self.volume.size() })
+impl Compactor {
+    pub(crate) fn run(&self) -> Result<CompactReport> {
+        let volume = &self.pool.index.volume;
+        let _running = self.running.lock();
+        let size_before = volume.size();
+        self.admission.admit(WriteKind::Delete)?;
+        self.cleanup.finish()?;
+        self.pool.stripes.close_all_but(0);
+        let moves = self.write_in_key_order()?;
+        self.checkpointer.write_dirty()?;
+        self.pool.stripes.close_all_but(1);
+        self.clean_while(|| choose(&self.pool, Goal::OldZone(crate::ids::Lsn::MAX)))?;
+        self.clean_while(|| choose(&self.pool, Goal::FilledBelow(COMPACT_FILL)))?;
+        if volume.grows() {
+            self.shorten_file()?;
+        } else {
+            self.checkpointer.run(Reclaim::Usual)?;
+        }
+        Ok(CompactReport { moves, size_before, size_after: volume.size() })
     }
 
-    fn arrange(&self) -> Result<u64> {
-        while self.clean_up(&mut self.work.lock(), CLEANUP_STEP)? {}
-        // The log goes first, since the zones that it gives up would otherwise be holes among the pages.
-        self.lower_log(&mut self.work.lock(), None)?;
-        self.space.set_ceiling(None);
-        let txns = &self.txns;
+    /// Gives the number of pages.
+    fn write_in_key_order(&self) -> Result<u64> {
+        let txns = &*self.txns;
         let tables = txns.with_view(|view| txns.list_tables(Reader::new(txns, view), |_| Ok(())))?;
-        let mut walk = Walk::default();
-        for tree in tables.iter().map(|table| table.tree).chain(TreeId::BUILT_IN) {
-            let mut rest = Some(Vec::new());
-            while let Some(key) = rest {
-                let work = &mut *self.work.lock();
-                self.checkpoint_if_due(work)?;
-                rest = self.arrange_at(work, tree, &key, &mut walk)?;
-                self.options.progress(Task::Compact, walk.pages, self.index.usage().0);
-            }
-        }
-        Ok(walk.moves)
-    }
-
-    /// Gives the next places to the nodes that start at `key`, from the top down. Gives the key after their leaf.
-    fn arrange_at(
-        &self,
-        work: &mut Work,
-        tree: TreeId,
-        key: &[u8],
-        walk: &mut Walk,
-    ) -> Result<Option<Vec<u8>>> {
-        // The table may have been dropped since.
-        if self.pool.read(tree.0)?.is_none_or(|root| root.node().tree() != tree) {
-            return Ok(None);
-        }
-        let mut above = u16::MAX;
-        loop {
-            let mut next = None;
-            let ahead = Ahead::Right(self.pool.batch() / 4);
-            let descent = self.txns.trees.descend(tree, Seek::At(key), Mode::Shared, ahead, |node| {
-                let ours = node.low() == key && u16::from(node.level()) < above;
-                next = if node.id() == tree.0 {
-                    None
-                } else {
-                    next.or(ours.then_some((node.id(), node.level())))
-                };
-            });
-            let end = match descent {
-                Ok(leaf) => leaf.node().high().map(Vec::from),
-                Err(Error::Lost { to, .. }) => return Ok(to),
-                Err(error) => return Err(error),
+        let mut batch: Vec<PageId> = Vec::new();
+        let mut moves = 0;
+        for tree in TreeId::BUILT_IN.into_iter().chain(tables.iter().map(|table| table.tree)) {
+            let mut walk = TreeWalk::new(txns, tree);
+            // Each node goes before the first leaf beneath it.
+            let mut collect = |batch: &mut Vec<PageId>| {
+                let first = batch.len();
+                walk.step(txns, &self.cleanup.hold(), |key, node| {
+                    if node.low() == key && !batch[first..].contains(&node.id()) {
+                        batch.push(node.id());
+                    }
+                })
             };
-            let Some((page, level)) = next else { return Ok(end) };
-            (above, walk.pages) = (level.into(), walk.pages + 1);
-            self.place(work, page, walk)?;
-        }
-    }
-
-    /// Moves `page` to the next place that can be had, and whatever is there out of the way.
-    fn place(&self, work: &mut Work, page: PageId, walk: &mut Walk) -> Result<()> {
-        while let Some(place) = self.space.place_after(walk.place) {
-            walk.place = place;
-            if place == page {
-                break;
-            }
-            if self.index.entry(place)?.backup != Backup::Free {
-                // This may use the pages that are held back, since it gives one back at once.
-                self.space.prepare(Need::Urgent)?;
-                if let Some(elsewhere) = self.space.try_reserve(Need::Urgent) {
-                    walk.moves += u64::from(self.relocate(work, place, &elsewhere)?);
+            while collect(&mut batch)? {
+                if batch.len() >= self.pool.write_batch_len() {
+                    let rest = batch.split_off(self.pool.write_batch_len());
+                    self.write(&std::mem::replace(&mut batch, rest), &mut moves)?;
                 }
             }
-            if let Some(reservation) = self.space.reserve_at(place)? {
-                walk.moves += u64::from(self.relocate(work, page, &reservation)?);
-                break;
+        }
+        self.write(&batch, &mut moves).map(|()| moves)
+    }
+
+    fn write(&self, pages: &[PageId], moves: &mut u64) -> Result<()> {
+        self.checkpointer.run_if_due()?;
+        self.wait_for_log_room()?;
+        self.cleaner.write_pages(pages, Which::All)?;
+        // That took room which writers were counting on.
+        self.admission.revoke();
+        *moves += pages.len() as u64;
+        self.options.progress(Task::Compact, *moves, self.pool.index.allocated_pages())
+    }
+
+    fn wait_for_log_room(&self) -> Result<()> {
+        self.admission.make_log_room_by(|| self.checkpointer.find_log_room_for_images())
+    }
+
+    /// Cleans the stripes that `next` names, but no more than there are now.
+    fn clean_while(&self, mut next: impl FnMut() -> Option<StripeId>) -> Result<()> {
+        let usage = self.pool.index.usage();
+        for _ in 0..usage.stripes() + u64::from(usage.old_zones) {
+            self.options.check_cancelled()?;
+            self.wait_for_log_room()?;
+            let mut held = self.cleaner.hold();
+            let Some(id) = next() else { break };
+            match held.evacuate(id, Stream::FinalCleaner, Claim::Maintenance) {
+                Ok(true) => {}
+                Ok(false) | Err(Error::Full | Error::LogFull) => break,
+                Err(error) => return Err(error),
             }
         }
         Ok(())
     }
 
-    fn relocate(&self, work: &mut Work, page: PageId, to: &Reservation<'_>) -> Result<bool> {
-        loop {
-            match self.txns.trees.relocate(page, to) {
-                Err(Error::LogFull) => self.find_log_room(work)?,
-                Err(Error::Lost { .. }) => return Ok(false),
-                moved => return self.pace().and(moved),
-            }
-        }
+    /// Whatever is formed or taken gets the lowest free zones, so moving a thing moves it toward the front.
+    fn shorten_file(&self) -> Result<()> {
+        let (index, stripes) = (&self.pool.index, &self.pool.stripes);
+        self.trim.shrink_log()?;
+        self.lower_log()?;
+        self.lower_index()?;
+        self.clean_while(|| {
+            stripes.release_all();
+            let last_zone =
+                |(id, row): (&StripeId, &crate::recovery::TableRow)| Some((*row.slot.zones().last()?, *id));
+            let (zone, id) = index.with_table(|rows| rows.iter().filter_map(last_zone).max())?;
+            stripes.last_zone_of_next().is_some_and(|lower| lower < zone).then_some(id)
+        })?;
+        stripes.release_all();
+        self.trim.shrink_log()?;
+        self.trim.punch_all()?;
+        stripes.zones.shrink()
     }
 
-    /// Moves the log of a file that grows into the lowest free zones, as far as snapshots let it.
-    fn lower_log(&self, work: &mut Work, ceiling: Option<u32>) -> Result<()> {
-        if !self.volume.grows() {
+    /// Moves the end of the log on into fresh segments, as far as snapshots let the old ones go.
+    fn lower_log(&self) -> Result<()> {
+        let (log, zones) = (&self.pool.log, &self.pool.stripes.zones);
+        let is_low = |zone: &u32| zones.lowest_free().is_none_or(|free| *zone < free.max(4 * MIN_LOG));
+        if log.segments().zones().iter().all(is_low) {
             return Ok(());
         }
-        // Zones that have just been emptied can be had after a checkpoint.
-        self.checkpoint(work, self.reclaimable(0, 1))?;
-        let least = self.index.usage().1 + self.log_target() + MIN_LOG;
-        let ceiling = ceiling.unwrap_or(least + least / FAN_OUT + 3);
-        if self.log.segments().zones().iter().all(|zone| *zone < ceiling) {
+        self.log_space.shorten(0)?;
+        let fresh = log.segments().limit();
+        if !self.log_space.grow(log.zone_count() + MIN_LOG, || true)? {
             return Ok(());
         }
-        self.space.set_ceiling(Some(ceiling));
-        let mut label = self.root.lock();
-        let released = self.log.shorten();
-        let mut root = label.clone();
-        root.log.segments = self.log.segments();
-        let fresh = root.log.segments.limit();
-        self.publish(&mut label, root)?;
-        self.space.give_back(&released);
-        drop(label);
-        let (most, start) = (self.log.zone_count() + MIN_LOG, self.log.zone_count());
-        while self.log.zone_count() < most && self.grow_log(most, || true)? {}
-        while self.log.zone_count() > start && self.log.end() < fresh {
-            match self.log.append(&[Record::Filler(u16::MAX)], Claim::Ordinary) {
+        while log.end() < fresh {
+            match log.append(&[Record::Filler(u16::MAX)], Claim::Ordinary) {
                 Err(Error::LogFull) => break,
-                appended => appended.map(drop)?,
+                appended => drop(appended?),
             }
         }
-        let cut = self.txns.horizon().seen.min(self.log.end()).segment();
-        self.checkpoint(work, Some(Lsn::of_segment(cut)))
+        self.trim.shrink_log()
     }
 
-    fn shrink(&self, work: &mut Work) -> Result<()> {
-        self.space.set_ceiling(None);
-        let needed = self.index.usage().1 + self.log_target().min(4 * MIN_LOG) + MIN_LOG + 2;
-        let least = self.index.first_unused(false)?.max(needed + needed / FAN_OUT);
-        let ceiling = self.volume.zones_after_shrinking(least);
-        if ceiling < self.volume.zones() {
-            self.space.set_ceiling(Some(ceiling));
-            self.lower_log(work, Some(ceiling))?;
+    fn lower_index(&self) -> Result<()> {
+        let (index, zones) = (&self.pool.index, &self.pool.stripes.zones);
+        let held = self.checkpointer.hold();
+        for (directory, zone) in index.directories() {
+            if directory > 0 && zones.lowest_free().is_some_and(|free| free < zone) {
+                index.relocate(directory, zones.take_one(&|_| true)?)?;
+            }
         }
-        self.checkpoint(work, None)?;
-        self.space.shrink()
+        held.save_index(None)
     }
 }

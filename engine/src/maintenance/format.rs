@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use mendb_blockdev::{Backend, FormatOptions, MIN_SIZE, Occupancy, Side, Volume, ZONE_BYTES};
 
-use super::log_room::MIN_LOG;
+use super::log_size::MIN_LOG;
 use super::root::{Media, Root};
 use crate::ids::{Lsn, TreeId};
-use crate::layout::{Layout, holds_pages};
+use crate::layout::{Format, Layout, Redundancy};
 use crate::log::{LogMark, Segments};
 use crate::options::Options;
 use crate::page::{Change, NodeBuilder, PageRecord, Record, Shape};
@@ -56,14 +56,30 @@ pub(crate) struct NewVolume {
 }
 
 impl NewVolume {
+    /// The size of each target, unless they are files that grow.
+    pub(crate) fn fixed_size(options: &Options, targets: &Targets) -> Option<u64> {
+        let devices =
+            targets.each().map(|target| &target.backend).filter(|backend| backend.io_mode().is_device);
+        options.size.or(devices.map(|device| device.size()).min())
+    }
+
     /// Checks the options that only formatting uses, before anything is touched.
     pub(crate) fn plan(options: &Options, targets: &Targets) -> Result<(Layout, Option<u32>)> {
         let (name, value, reason) =
             ("page size", options.page_size as u64, "it must be a power of two from 4 KiB to 64 KiB");
         let layout = Layout::new(options.page_size).ok_or(Error::InvalidOption { name, value, reason })?;
-        let devices =
-            targets.each().map(|target| &target.backend).filter(|backend| backend.io_mode().is_device);
-        let size = options.size.or(devices.map(|device| device.size()).min());
+        let redundancy = match (options.redundancy, &targets.other) {
+            (Some(Redundancy::Parity), Some(_)) => {
+                let reason =
+                    "a pair keeps a copy of everything on each device, so its redundancy is the mirror";
+                return Err(Error::InvalidOption { name: "number of devices", value: 2, reason });
+            }
+            (_, Some(_)) => Redundancy::Mirror,
+            (chosen, None) => chosen.unwrap_or(layout.redundancy),
+        };
+        let layout =
+            Layout { redundancy, compression: options.compression.unwrap_or(layout.compression), ..layout };
+        let size = NewVolume::fixed_size(options, targets);
         if let Some(size) = size.filter(|size| *size < MIN_SIZE) {
             return Err(Error::TooSmall { size, min: MIN_SIZE });
         }
@@ -96,13 +112,19 @@ impl NewVolume {
         Ok(NewVolume { volume: volume.map_err(Error::device)?, layout, log_size, media })
     }
 
-    /// The zones that hold neither the index nor spares, from the first that the log may have.
+    /// The zones that the log may have, lowest first.
     pub(crate) fn free_zones(&self) -> impl Iterator<Item = u32> {
         let spares = self.volume.spare_zones();
-        (2..self.volume.zones()).filter(move |zone| holds_pages(*zone) && !spares.contains(zone))
+        (1..self.volume.zones()).filter(move |zone| !spares.contains(zone))
     }
 
-    /// Writes the label, which carries the log's first records: the roots of the built-in trees.
+    /// Writes the first label, which makes the volume a store.
+    pub(crate) fn into_store(self, log: LogMark) -> Result<()> {
+        let root = Root::new(self.layout, self.log_size, log, self.media);
+        self.volume.set_root_with_version(&root.encode(), Format::NEWEST as u32).map_err(Error::device)
+    }
+
+    /// Its label carries the log's first records: the roots of the built-in trees.
     pub(crate) fn into_empty_store(self) -> Result<()> {
         let zones: Vec<u32> = self.free_zones().take(MIN_LOG as usize).collect();
         zones.iter().try_for_each(|zone| self.volume.prewrite(*zone)).map_err(Error::device)?;
@@ -118,7 +140,6 @@ impl NewVolume {
                 change,
             })
         });
-        let root = Root::new(self.layout, self.log_size, LogMark::new(zones, &records), self.media);
-        self.volume.set_root(&root.encode()).map_err(Error::device)
+        self.into_store(LogMark::new(zones, &records))
     }
 }

@@ -1,24 +1,27 @@
 //! Opening a store. That is log analysis and no more: redo happens on first use, and undo in the background.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use mendb_blockdev::{self as blockdev, Volume};
 
+use super::archive::choose_archive;
 use super::format::Targets;
-use super::log_room::Lap;
+use super::log_size::LogSizePolicy;
 use super::root::Root;
-use super::scrub::Scrubber;
-use super::{Store, Work};
+use super::{
+    Admission, Archiver, Checker, Checkpointer, Cleaner, Cleanup, Compactor, Label, LogSpace, Refill,
+    Scrubber, Store, Sweep, Trim, Upgrade,
+};
 use crate::btree::Trees;
 use crate::event::Structure;
 use crate::ids::Lsn;
-use crate::layout::STAGING_ZONE;
+use crate::layout::Format;
 use crate::log::Log;
 use crate::options::Options;
 use crate::pool::Pool;
-use crate::recovery::{Analysis, Blank, Index, Mended, Repairs};
-use crate::space::{Space, Spares};
+use crate::recovery::{Analysis, Index, NewDevice, Repair, Repairs};
+use crate::space::{PageNumbers, Spares, Stripes, Zones};
+use crate::stripe::StripeId;
 use crate::txn::{LostRanges, Txns};
 use crate::{Error, Result};
 
@@ -41,7 +44,8 @@ impl Targets {
                     }),
             };
         let (volume, root) = opened?;
-        let mut root = Root::decode(&root, volume.zones()).ok_or(Error::LabelsDamaged)?;
+        let format = Format::of(volume.version()).ok_or(Error::NewerFormat { version: volume.version() })?;
+        let mut root = Root::decode(&root, format, volume.zones()).ok_or(Error::LabelsDamaged)?;
         if self.other.is_some() {
             root.media.pair = self.pair_paths(volume.role());
         }
@@ -50,108 +54,207 @@ impl Targets {
 }
 
 impl Store {
-    pub(crate) fn open(volume: Volume, root: Root, options: Options) -> Result<Store> {
+    pub(crate) fn open(volume: Volume, mut root: Root, options: Options) -> Result<Store> {
         if !options.read_only {
             volume.check_length().map_err(Error::device)?;
         }
-        let missing = volume.missing().map(|side| root.media.pair[side as usize].clone());
-        let (store, flushed) = Store::analyse(volume, root, options, Analysis::default())?;
+        let refusal = match volume.missing() {
+            Some(side) => Some(Error::Alone { missing: root.media.pair[side as usize].clone() }),
+            None => options.read_only.then_some(Error::ReadOnly),
+        };
+        if refusal.is_none() {
+            choose_archive(&options, &mut root)?;
+        }
+        let (store, flushed) = Store::analyse(volume, root, options, refusal.clone())?;
         if flushed > store.log.end() {
             return Err(Error::LogDamaged { lsn: store.log.end().0 });
         }
-        let writable = match missing {
-            Some(missing) => Err(Error::Alone { missing }),
-            None if store.options.read_only => Err(Error::ReadOnly),
-            None => {
-                store.choose_archive()?;
-                store.begin_epoch(flushed)
-            }
-        };
         // A store that cannot be written can still be read.
-        writable.unwrap_or_else(|error| store.log.halt(&error));
+        if refusal.is_none()
+            && let Err(error) = store.begin_epoch(flushed)
+        {
+            store.log.halt(&error);
+        }
         Ok(store)
     }
 
-    /// Reads the log since the checkpoint, and writes nothing. Also gives the point up to which the log is known
-    /// to have been flushed.
+    /// Reads the log since the checkpoint, and writes nothing. With `refusal`, nothing ever will be. Also gives the
+    /// point up to which the log is known to have been flushed.
     pub(crate) fn analyse(
         volume: Volume,
         root: Root,
         options: Options,
-        mut analysis: Analysis,
+        refusal: Option<Error>,
     ) -> Result<(Store, Lsn)> {
         let volume = Arc::new(volume);
+        let mut analysis = Analysis::default();
         let (log, flushed) = Log::open(volume.clone(), &root.log, options.recent_log, |span, record| {
             analysis.note(span, record)
         })?;
         let log = Arc::new(log);
-        let repairs = Repairs::new(
-            volume.clone(),
-            log.clone(),
-            root.layout,
-            options.on_repair.clone(),
-            options.seed.is_none(),
-        );
-        *repairs.blank.lock() = volume.missing().map(|side| Blank { side, from: 0 }).or(root.media.blank);
-        let index = Arc::new(Index::new(
-            repairs.into(),
-            root.layout,
-            root.index.clone(),
-            root.log.checkpoint,
-            analysis,
-        ));
-        let space = Arc::new(Space::new(
-            index.clone(),
-            root.log.segments.zones().iter().copied().chain(volume.spare_zones()).chain([STAGING_ZONE]),
-        ));
-        let pool = Arc::new(Pool::new(index.clone(), options.cache_size, options.backup_limit)?);
-        volume.set_spare_source(Spares(Arc::downgrade(&space)));
-        let store = Store {
-            last_lap: Lap { zones: index.usage().1, ..Lap::default() }.into(),
-            txns: Txns::new(Trees::new(pool.clone(), space.clone()), LostRanges::new(root.lost.clone())),
-            pool,
-            space,
-            index,
-            log,
-            volume,
-            options,
-            log_size: root.log_size,
-            work: Work {
-                last_checkpoint: Instant::now(),
-                scrubber: Scrubber::new(root.scrub_zone, root.scrubbed_at),
+        refusal.iter().for_each(|refusal| log.halt(refusal));
+        let repairs = Arc::new(Repairs::new(volume.clone(), log.clone(), &options));
+        let missing = volume.missing().map(|side| NewDevice { side, next: StripeId(0) });
+        repairs.set_new_device(missing.or(root.media.new_device));
+        let census = root.census.as_ref();
+        let index =
+            Arc::new(Index::open(repairs, root.layout, &root.index, census, root.log.checkpoint, analysis)?);
+
+        let zones = Arc::new(Zones::new(volume.clone(), log));
+        let old_zones = match index.format1().filter(|_| refusal.is_none()) {
+            Some(format1) => {
+                format1.zones()?.into_iter().map(|(zone, _)| zone).chain(format1.index_zones()).collect()
             }
-            .into(),
-            archived: Default::default(),
-            root: root.into(),
-            due: Default::default(),
-            reclaiming: false.into(),
-            compacting: Default::default(),
-            next_look: 0.into(),
-            small_commits_seen: 0.into(),
+            None => Vec::new(),
         };
-        store.index.find_torn()?;
-        store.size_log();
-        store.adopt_media(&store.root.lock().media);
-        Ok((store, flushed))
+        zones.reset(index.zones_in_use().into_iter().chain(old_zones));
+        let stripes = Arc::new(Stripes::new(index.clone(), zones, options.stripe_zones));
+        // A remap may have made one too narrow, just before a crash.
+        if index.volume.stats().retired_blocks > 0 {
+            let in_use = index.with_table(|rows| {
+                Vec::from_iter(rows.values().filter_map(|row| row.slot.stripe().copied()))
+            });
+            for stripe in in_use.iter().filter(|stripe| !stripe.extents.is_spread(&index.volume)) {
+                stripes.note_unsound(stripe.id);
+            }
+        }
+        let is_parked = |stripe: &crate::stripe::Stripe| Some(stripe.generation) == root.parked;
+        if let Some(parked) = index
+            .with_table(|rows| rows.values().filter_map(|row| row.slot.stripe().copied()).find(is_parked))
+        {
+            stripes.set_parked(parked);
+        }
+        volume.set_spare_source(Spares(Arc::downgrade(&stripes)));
+
+        let pool = Arc::new(Pool::new(index.clone(), stripes.clone(), options.cache_size)?);
+        let trees = Trees::new(pool.clone(), PageNumbers::new(index, stripes));
+        let txns = Arc::new(Txns::new(trees, LostRanges::new(root.lost.clone())));
+        let weak_txns = Arc::downgrade(&txns);
+        pool.set_horizon(move || weak_txns.upgrade().map_or(Lsn::NONE, |txns| txns.horizon().seen));
+        Ok((Store::with_jobs(txns, root, Arc::new(options)), flushed))
+    }
+
+    fn with_jobs(txns: Arc<Txns>, root: Root, options: Arc<Options>) -> Store {
+        let pool = txns.trees.pool.clone();
+        let index = pool.index.clone();
+        let policy = LogSizePolicy { fixed: root.log_size, cache_bytes: options.cache_size };
+        let archiver = Arc::new(Archiver::new(index.clone(), &root.media, &options));
+        let label = Arc::new(Label::new(index.repairs.clone(), root));
+        let log_space = Arc::new(LogSpace::new(pool.clone(), label.clone(), policy));
+        log_space.update_reserves();
+        let cleaner = Arc::new(Cleaner::new(pool.clone(), label.clone()));
+        let checkpointer = Arc::new(Checkpointer::new(
+            options.clone(),
+            txns.clone(),
+            label.clone(),
+            log_space.clone(),
+            archiver.clone(),
+            cleaner.clone(),
+        ));
+        let upgrade = Arc::new(Upgrade {
+            index: index.clone(),
+            zones: pool.stripes.zones.clone(),
+            label: label.clone(),
+            log_space: log_space.clone(),
+            checkpointer: checkpointer.clone(),
+        });
+        let cleanup = Arc::new(Cleanup::new(txns.clone(), checkpointer.clone()));
+        let admission = Arc::new(Admission::new(
+            options.clone(),
+            txns.clone(),
+            cleaner.clone(),
+            upgrade.clone(),
+            cleanup.clone(),
+        ));
+        let sweep = Arc::new(Sweep {
+            options: options.clone(),
+            txns: txns.clone(),
+            cleanup: cleanup.clone(),
+            checkpointer: checkpointer.clone(),
+        });
+        let refill = Arc::new(Refill {
+            options: options.clone(),
+            index: index.clone(),
+            label: label.clone(),
+            log_space: log_space.clone(),
+            cleaner: cleaner.clone(),
+            checkpointer: checkpointer.clone(),
+            has_metadata: false.into(),
+        });
+        let trim = Arc::new(Trim::new(
+            options.clone(),
+            pool.clone(),
+            log_space.clone(),
+            checkpointer.clone(),
+            admission.clone(),
+        ));
+        let checker = Checker {
+            options: options.clone(),
+            volume: index.volume.clone(),
+            index: index.clone(),
+            pool: pool.clone(),
+            txns: txns.clone(),
+            log_space: log_space.clone(),
+            cleaner: cleaner.clone(),
+            checkpointer: checkpointer.clone(),
+            cleanup: cleanup.clone(),
+            sweep: sweep.clone(),
+        };
+        let compactor = Compactor {
+            options: options.clone(),
+            txns: txns.clone(),
+            pool: pool.clone(),
+            log_space: log_space.clone(),
+            cleaner: cleaner.clone(),
+            checkpointer: checkpointer.clone(),
+            cleanup: cleanup.clone(),
+            admission: admission.clone(),
+            trim: trim.clone(),
+            running: Default::default(),
+        };
+        Store {
+            scrubber: Scrubber::new(pool.clone(), refill.clone(), sweep.clone()),
+            volume: index.volume.clone(),
+            log: index.log.clone(),
+            stripes: pool.stripes.clone(),
+            options,
+            index,
+            pool,
+            txns,
+            label,
+            log_space,
+            archiver,
+            cleaner,
+            checkpointer,
+            upgrade,
+            cleanup,
+            admission,
+            sweep,
+            refill,
+            trim,
+            checker,
+            compactor,
+        }
     }
 
     /// Makes the log that analysis saw durable in both copies, and shuts out whatever lies beyond its end.
     fn begin_epoch(&self, flushed: Lsn) -> Result<()> {
-        let mut label = self.root.lock();
-        let mut failed = self.index.mend_torn()?;
+        let mut label = self.label.hold();
+        let mut failed = Vec::new();
         // Beyond `flushed`, a bad copy is just a write that the crash cut off.
         self.log.mend(&self.log.take_suspects(), |bad| {
             if bad.block < flushed.block() {
                 self.index.repairs.blame(bad.at, blockdev::BLOCK, bad.cause);
-                failed.push(Mended { blame: false, ..Mended::mirrored(Structure::Log, bad.at, bad.cause) });
+                failed.push(Repair::from_mirror(Structure::Log, bad.at, bad.cause));
             }
         })?;
         // A killed process leaves writes that can be read and are not yet durable.
         self.log.guard(self.volume.flush())?;
-        let mut root = label.clone();
-        root.log.segments.begin_epoch(self.log.end());
-        self.publish(&mut label, root)?;
-        failed.into_iter().for_each(|mended| self.index.repairs.report(mended));
+        label.update(|root| root.log.segments.begin_epoch(self.log.end()))?;
+        if label.format() == Format::V2 {
+            self.log.release_records();
+        }
+        failed.iter().for_each(|repair| self.index.repairs.report(repair));
         Ok(())
     }
 }

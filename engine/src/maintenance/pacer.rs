@@ -1,51 +1,47 @@
 //! Keeping long runs of page writes out of the way of commits.
 //!
-//! A commit's flush also waits for every page written before it. So while small commits are under way, and the
-//! log has room, pages go in small batches with pauses between them.
+//! A commit's flush also waits for every page written before it. So while small commits are under way, and the log has
+//! room, pages go in small batches with pauses between them.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::Store;
-use crate::Result;
-use crate::ids::PageId;
-use crate::pool::Overseer;
+use crate::txn::Txns;
 
-const GENTLE_BATCH: usize = 16;
-/// Batches that stay gentle after the last sign of a commit.
-const MEMORY: u32 = 8;
+/// Bytes of pages in a small batch. Much fewer would leave a large part of each write's last group empty.
+const SMALL_BATCH: usize = 512 << 10;
+/// Batches that stay small after the last sign of a commit.
+const SMALL_BATCHES_AFTER_A_COMMIT: u32 = 4;
+const LONGEST_BATCH: Duration = Duration::from_millis(5);
 
 pub(super) struct Pacer<'a> {
-    store: &'a Store,
+    txns: &'a Txns,
     small_commits: u64,
-    gentle_for: u32,
+    small_batches_left: u32,
     batch_began: Instant,
 }
 
 impl Pacer<'_> {
-    pub(super) fn new(store: &Store) -> Pacer<'_> {
-        Pacer { store, small_commits: store.txns.small_commits(), gentle_for: 1, batch_began: Instant::now() }
-    }
-}
-
-impl Overseer for Pacer<'_> {
-    fn vouch(&mut self, page: PageId) -> Result<()> {
-        self.store.txns.trees.vouch(page)
-    }
-
-    fn pace(&mut self) -> usize {
-        let commits = self.store.txns.small_commits();
-        let busy = std::mem::replace(&mut self.small_commits, commits) != commits;
-        if busy {
-            self.gentle_for = MEMORY;
+    pub(super) fn new(txns: &Txns) -> Pacer<'_> {
+        Pacer {
+            txns,
+            small_commits: txns.small_commits(),
+            small_batches_left: 0,
+            batch_began: Instant::now(),
         }
-        if self.gentle_for == 0 || !self.store.options.background || self.store.log_pressure() > 0.5 {
-            return usize::MAX;
-        }
-        self.gentle_for -= 1;
-        if busy {
-            std::thread::sleep(self.batch_began.elapsed().min(std::time::Duration::from_millis(5)) * 2);
+    }
+
+    /// May pause. Gives the most pages that the next batch should have.
+    pub(super) fn next_batch(&mut self) -> usize {
+        let commits = self.txns.small_commits();
+        if std::mem::replace(&mut self.small_commits, commits) != commits {
+            self.small_batches_left = SMALL_BATCHES_AFTER_A_COMMIT;
+            std::thread::sleep(2 * self.batch_began.elapsed().min(LONGEST_BATCH));
         }
         self.batch_began = Instant::now();
-        GENTLE_BATCH
+        if self.small_batches_left == 0 {
+            return usize::MAX;
+        }
+        self.small_batches_left -= 1;
+        SMALL_BATCH / self.txns.trees.pool.page_size
     }
 }

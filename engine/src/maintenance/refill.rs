@@ -1,102 +1,87 @@
-//! Filling a pair's new device, in device order, while the store is in use.
-//!
-//! Nothing is logged: a page goes to its place as the index has it, or its image to the slot that the index
-//! names. So a zone can be done twice, and a crash resumes where the last checkpoint stood.
+//! Filling a pair's new device while the store is in use. It is a scrub that reports nothing: the log and the index
+//! first, then each stripe. Nothing is logged, so any step can be done twice, and a crash resumes where the last label
+//! stood.
 
-use mendb_blockdev::{AlignedBuf, PageRead, PageWrite, Side};
+use std::sync::Arc;
 
-use super::{Store, Work};
-use crate::ids::PageId;
-use crate::layout::is_index_zone;
-use crate::page::{Backup, Entry};
-use crate::pool::Backups;
-use crate::recovery::{Blank, Job, judge, rebuild};
+use super::checkpoint::{Checkpointer, Reclaim};
+use super::cleaner::{Cleaner, Goal};
+use super::label::Label;
+use super::log_space::LogSpace;
+use crate::ids::Lsn;
+use crate::lock::{Mutex, rank};
+use crate::log::Claim;
+use crate::options::Options;
+use crate::recovery::{Index, NewDevice};
+use crate::stripe::StripeId;
 use crate::{Result, Task};
 
-/// Zones between checkpoints.
+/// Stripes between two writes of the label.
 const SAVE_EVERY: u32 = 1024;
 
-impl Store {
-    /// The new device, and how far it has been filled.
-    pub(crate) fn blank(&self) -> Option<Blank> {
-        *self.index.repairs.blank.lock()
+pub(crate) struct Refill {
+    pub(super) options: Arc<Options>,
+    pub(super) index: Arc<Index>,
+    pub(super) label: Arc<Label>,
+    pub(super) log_space: Arc<LogSpace>,
+    pub(super) cleaner: Arc<Cleaner>,
+    pub(super) checkpointer: Arc<Checkpointer>,
+    /// Whether the log and the index have been copied since the open.
+    pub(super) has_metadata: Mutex<rank::Scrub, bool>,
+}
+
+impl Refill {
+    /// How far `device` has been filled, from 0 to 1.
+    pub(crate) fn progress(&self, device: NewDevice) -> f64 {
+        let (done, all) = self.counts(device);
+        done as f64 / (all + 1) as f64
     }
 
-    /// Fills one zone. False if there is none left.
-    pub(super) fn refill_step(&self, work: &mut Work) -> Result<bool> {
-        let Some(Blank { side, from }) = self.blank() else { return Ok(false) };
-        let Some(zone) = self.next_zone(from)? else {
-            // The first writes the index, and the second tells the label.
-            self.checkpoint(work, None)?;
-            self.mend_log()?;
-            *self.index.repairs.blank.lock() = None;
-            return self.checkpoint(work, None).map(|()| true);
+    /// The stripes that have been copied, and all that there are.
+    fn counts(&self, device: NewDevice) -> (u64, u64) {
+        self.index.with_table(|rows| (rows.range(..device.next).count() as u64, rows.len() as u64))
+    }
+
+    /// Copies one stripe. False if there is nothing left to do.
+    pub(super) fn step(&self) -> Result<bool> {
+        let repairs = &self.index.repairs;
+        if repairs.new_device().is_none() {
+            return Ok(false);
+        }
+        let mut has_metadata = self.has_metadata.lock();
+        let Some(device) = repairs.new_device() else { return Ok(false) };
+        if !*has_metadata {
+            self.copy_metadata()?;
+            *has_metadata = true;
+            return Ok(true);
+        }
+        // A zone of format 1 gets its second copy only by moving.
+        self.checkpointer.find_log_room_for_images()?;
+        if self.cleaner.clean(Goal::OldZone(Lsn::MAX), Claim::Maintenance)? {
+            return Ok(true);
+        }
+        let Some(stripe) = self.index.next_stripe(device.next) else {
+            self.label.update(|root| root.media.new_device = None)?;
+            repairs.set_new_device(None);
+            return Ok(true);
         };
-        if is_index_zone(zone) {
-            self.index.verify(zone, true)?;
-        } else if let Some(blocks) = self.log_blocks_in(zone) {
-            self.mend_log_blocks(&blocks)?;
-        } else {
-            self.refill_pages(zone, side)?;
+        self.cleaner.hold().scrub(stripe.id)?;
+        let device = NewDevice { next: StripeId(stripe.id.0 + 1), ..device };
+        repairs.set_new_device(Some(device));
+        self.label.note(|root| root.media.new_device = Some(device));
+        if device.next.0.is_multiple_of(SAVE_EVERY) {
+            self.label.update(|_| {})?;
         }
-        *self.index.repairs.blank.lock() = Some(Blank { side, from: zone + 1 });
-        self.options.progress(Task::Rebuild, (zone + 1).into(), self.volume.zones().into());
-        if zone / SAVE_EVERY > from.saturating_sub(1) / SAVE_EVERY {
-            self.checkpoint(work, None)?;
-        }
+        let (done, all) = self.counts(device);
+        self.options.report(Task::Rebuild, done, all);
         Ok(true)
     }
 
-    fn refill_pages(&self, zone: u32, side: Side) -> Result<()> {
-        let pages = || self.index.entries(zone).map(|entries| entries.into_iter());
-        self.pool
-            .settle(pages()?.map(|(page, _)| page).filter(|page| self.index.is_behind(*page)).collect())?;
-        let failed = self.pool.without_writes(|| {
-            let wanted = |(_, entry): &(PageId, Entry)| match entry.backup {
-                Backup::Slot(_) => true,
-                Backup::Format | Backup::Image => side == Side::A,
-                _ => false,
-            };
-            self.copy_across(&Vec::from_iter(pages()?.filter(wanted)), side)
-        })?;
-        // The cache, a full backup or the archive may still have these.
-        for page in failed.iter().filter(|_| side == Side::A) {
-            self.pool.rewrite(*page, crate::Cause::Zeroed)?;
-        }
-        self.back_up(failed, Backups::All)
-    }
-
-    /// Gives the pages that the other side could not supply.
-    fn copy_across(&self, pages: &[(PageId, Entry)], side: Side) -> Result<Vec<PageId>> {
-        let layout = self.index.layout;
-        let mut images = AlignedBuf::zeroed(pages.len() * layout.page_size);
-        let each = pages.iter().zip(images.chunks_mut(layout.page_size));
-        let good: Vec<bool> = if side == Side::A {
-            let job = |(&(page, entry), buf): (&(PageId, Entry), _)| Job::from_backup(page, entry, buf);
-            rebuild(&self.index, &mut Vec::from_iter(each.map(job)))?
-                .iter()
-                .map(|outcome| outcome.source.is_some())
-                .collect()
-        } else {
-            let mut reads: Vec<_> =
-                each.map(|((page, _), buf)| PageRead::new(layout.home(*page), buf)).collect();
-            self.volume.read(&mut reads);
-            let current = |(read, (page, entry)): (PageRead<'_>, &(PageId, Entry))| {
-                Ok(judge(read.buf, read.fault, *page)? == Ok(entry.lsn))
-            };
-            reads.into_iter().zip(pages).map(current).collect::<Result<_>>()?
-        };
-        let (mut writes, mut failed) = (Vec::new(), Vec::new());
-        for ((&(page, entry), image), good) in pages.iter().zip(images.chunks_mut(layout.page_size)).zip(good)
-        {
-            match (good, side, entry.backup) {
-                (false, ..) => failed.push(page),
-                (true, Side::B, Backup::Slot(slot)) => {
-                    writes.push(PageWrite::new(layout.backup(page, slot), image))
-                }
-                (true, ..) => writes.push(PageWrite::new(layout.home(page), image)),
-            }
-        }
-        self.log.guard(self.volume.write_proved(&mut writes)).map(|()| failed)
+    fn copy_metadata(&self) -> Result<()> {
+        self.index.log.flush()?;
+        self.log_space.written_segments().try_for_each(|segment| self.log_space.scrub_segment(segment))?;
+        let mut held = self.checkpointer.hold();
+        self.index.directories().into_iter().try_for_each(|(directory, _)| self.index.mend(directory))?;
+        held.run(Reclaim::Usual)
     }
 }

@@ -1,44 +1,64 @@
 //! The scrubber: it verifies every copy of everything, and mends what it can.
 //!
-//! A pass goes through the zones in device order, then through the trees. In the background it keeps to a set
-//! rate, and turns aside to look around each fresh fault, since errors cluster.
+//! A pass goes through the stripes, then the log, the index and the labels, then the trees. In the background it keeps
+//! to a set rate, and turns aside to look around each fresh fault, since errors cluster.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use mendb_blockdev::{ZONE_BLOCKS, ZONE_BYTES};
+use mendb_blockdev::{BLOCK, ZONE_BYTES};
 
-use super::examine::Finding;
-use super::{Store, Work};
-use crate::Result;
-use crate::event::{Cause, Source, Structure};
-use crate::layout::{FAN_OUT, is_index_zone};
-use crate::page::{Backup, Node};
-use crate::pool::Backups;
-use crate::recovery::Mended;
+use super::checkpoint::{Checkpointer, Reclaim};
+use super::cleaner::{Cleaner, Goal};
+use super::label::Label;
+use super::log_space::LogSpace;
+use super::refill::Refill;
+use super::sweep::Sweep;
+use crate::ids::Lsn;
+use crate::lock::{Mutex, rank};
+use crate::log::Claim;
+use crate::options::Options;
+use crate::pool::{Pool, Which};
 use crate::report::{ScrubReport, Task};
+use crate::stripe::StripeId;
+use crate::{Error, Result};
 
 /// From the end of one background pass to the start of the next.
 const REST: Duration = Duration::from_secs(24 * 3600);
-/// A zone is looked around at most once in this time.
-const LOOKED_LATELY: Duration = Duration::from_secs(60);
+/// The surroundings of a zone are looked at once in this time at most.
+const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(60);
 
-pub(super) struct Scrubber {
-    next_zone: u32,
-    scrubbed_at: u64,
-    pass: Pass,
-    /// When the rate allows the next zone.
-    resume: Instant,
-    around: BTreeSet<u32>,
-    looked: (BTreeSet<u32>, Instant),
+pub(crate) struct Scrubber {
+    options: Arc<Options>,
+    pool: Arc<Pool>,
+    label: Arc<Label>,
+    log_space: Arc<LogSpace>,
+    cleaner: Arc<Cleaner>,
+    checkpointer: Arc<Checkpointer>,
+    refill: Arc<Refill>,
+    sweep: Arc<Sweep>,
+    background: Mutex<rank::Scrub, Background>,
 }
 
-/// What a pass has met.
-#[derive(Default)]
-struct Pass {
-    pages: u64,
-    /// Pages that are lost, or of which the index knows nothing.
-    doubts: bool,
+/// Where the background scrub stands.
+struct Background {
+    /// When the rate allows the next step.
+    resume_at: Instant,
+    /// What lies near fresh faults.
+    nearby: BTreeSet<Part>,
+    looked_at: BTreeSet<Part>,
+    looked_since: Instant,
+    /// The log and the index, once the pass has come to them.
+    last_parts: Option<Vec<Part>>,
+}
+
+/// What one step verifies.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Part {
+    Stripe(StripeId),
+    LogSegment(u64),
+    IndexDirectory(u32),
 }
 
 fn now() -> u64 {
@@ -46,179 +66,177 @@ fn now() -> u64 {
 }
 
 impl Scrubber {
-    pub(super) fn new(next_zone: u32, scrubbed_at: u64) -> Scrubber {
-        let resume = Instant::now() + Duration::from_secs(1);
-        Scrubber {
-            next_zone,
-            scrubbed_at,
-            pass: Pass::default(),
-            resume,
-            around: BTreeSet::new(),
-            looked: (BTreeSet::new(), resume),
-        }
-    }
-
-    pub(super) fn position(&self) -> (u32, u64) {
-        (self.next_zone, self.scrubbed_at)
-    }
-}
-
-impl Store {
-    pub(crate) fn last_scrub(&self) -> Option<SystemTime> {
-        Some(self.root.lock().scrubbed_at).filter(|at| *at > 0).map(|at| UNIX_EPOCH + Duration::from_secs(at))
-    }
-
-    /// The first zone from `from` on that holds anything.
-    pub(crate) fn next_zone(&self, from: u32) -> Result<Option<u32>> {
-        let log = self.log.segments().zones().iter().copied().filter(|zone| *zone >= from).min();
-        let used = self.index.next_used(from)?;
-        // An index zone matters if its group does, or if it is the first and holds the page above.
-        let index = Some(from.next_multiple_of(FAN_OUT)).filter(|zone| *zone < self.volume.zones());
-        Ok([log, used, index.filter(|zone| *zone == 0 || used.is_some())].into_iter().flatten().min())
-    }
-
-    pub(super) fn log_blocks_in(&self, zone: u32) -> Option<Vec<u64>> {
-        self.log
-            .segments()
-            .segment_in(zone)
-            .map(|segment| (segment * ZONE_BLOCKS..(segment + 1) * ZONE_BLOCKS).collect())
-    }
-
-    /// A whole pass, at full speed. Other maintenance takes turns with it.
-    pub(crate) fn scrub(&self) -> Result<ScrubReport> {
-        self.log.writable()?;
-        while self.refill_step(&mut self.work.lock())? {}
-        // Only the durable log is verified.
-        self.log.flush()?;
-        let before = self.repair_count();
-        let (mut pass, mut from) = (Pass::default(), 0);
-        self.scrub_labels()?;
-        while let Some(zone) = self.next_zone(from)? {
-            let work = &mut *self.work.lock();
-            self.checkpoint_if_due(work)?;
-            self.scrub_zone(zone, &mut pass)?;
-            self.options.progress(Task::Scrub, pass.pages, self.index.usage().0);
-            from = zone + 1;
-        }
-        let leaked = self.find_leaks(pass.doubts)?;
-        let work = &mut *self.work.lock();
-        let freed_pages = if leaked { self.free_leaks(work)? } else { 0 };
-        self.end_pass(work)?;
-        Ok(ScrubReport {
-            pages: pass.pages,
-            repaired: self.repair_count() - before,
-            freed_pages,
-            lost: self.lost_ranges(),
-        })
-    }
-
-    fn repair_count(&self) -> u64 {
-        self.log.history().by_cause.iter().sum()
-    }
-
-    fn end_pass(&self, work: &mut Work) -> Result<()> {
-        // What was found has been looked around.
-        self.index.repairs.take_scenes();
-        work.scrubber = Scrubber::new(0, self.options.seed.map_or_else(now, |_| 1));
-        // This writes the mended index, and puts the log's tail in the label.
-        self.checkpoint(work, None)
-    }
-
-    fn scrub_labels(&self) -> Result<()> {
-        let mut label = self.root.lock();
-        self.volume.verify_labels();
-        if self.volume.damaged_labels().is_empty() {
-            return Ok(());
-        }
-        let root = label.clone();
-        self.publish(&mut label, root)
-    }
-
-    /// The caller holds the right to do maintenance.
-    fn scrub_zone(&self, zone: u32, pass: &mut Pass) -> Result<()> {
-        if is_index_zone(zone) {
-            return self.index.verify(zone, true).map(drop);
-        }
-        if let Some(blocks) = self.log_blocks_in(zone) {
-            return self.mend_log_blocks(&blocks);
-        }
-        let mut unprotected = Vec::new();
-        self.examine(zone, |finding| {
-            pass.pages += 1;
-            let void = finding
-                .image
-                .as_ref()
-                .is_some_and(|image| Node::new(image).void() == crate::ids::TxnId::NEVER);
-            pass.doubts |= void
-                || finding.is_unknown()
-                || (finding.image.is_none() && !self.pool.is_resident(finding.page));
-            if self.mend_page(&finding)? {
-                unprotected.push(finding.page);
-            }
-            Ok(())
-        })?;
-        self.pool.write_repaired()?;
-        self.back_up(unprotected, Backups::All)
-    }
-
-    /// True if the page needs a new backup.
-    fn mend_page(&self, finding: &Finding) -> Result<bool> {
-        let Finding { page, entry, home, backup, .. } = *finding;
-        if finding.is_unknown() {
-            // An unreadable page here may never have been allocated. The walk through the trees tells.
-            return Ok(finding.image.is_some() && !self.space.is_foreign(page.zone()));
-        }
-        match home {
-            Some(Cause::Fences) => {
-                drop(self.pool.read(page)?);
-                self.pool.distrust(page);
-                self.pool.load(&[page])?;
-            }
-            Some(cause) => self.pool.rewrite(page, cause)?,
-            None => {}
-        }
-        if let (Some(cause), Backup::Slot(slot), Some(_)) = (backup, entry.backup, &finding.image) {
-            let at = self.index.layout.backup(page, slot);
-            // A chain that is gone is no fault of the backup's block.
-            self.index.repairs.report(Mended {
-                blame: cause != Cause::Stale,
-                ..Mended::page(Structure::Backup, page, at, cause, Source::HomePage)
-            });
-        }
-        Ok(backup.is_some())
-    }
-
-    /// One zone of the background scrub, if one is due.
-    pub(super) fn scrub_step(&self, work: &mut Work) -> Result<bool> {
-        let scenes = self.index.repairs.take_scenes();
-        let (rate, scrubber) = (self.options.scrub_rate, &mut work.scrubber);
-        if rate == 0 {
-            return Ok(false);
-        }
-        if scrubber.around.is_empty() && scrubber.looked.1.elapsed() > LOOKED_LATELY {
-            scrubber.looked = (BTreeSet::new(), Instant::now());
-        }
-        let nearby =
-            scenes.into_iter().flat_map(|zone| zone.saturating_sub(1)..(zone + 2).min(self.volume.zones()));
-        scrubber.around.extend(nearby.filter(|zone| scrubber.looked.0.insert(*zone)));
-        if let Some(zone) = scrubber.around.pop_first() {
-            return self.scrub_zone(zone, &mut Pass::default()).map(|()| true);
-        }
-
-        let resting = scrubber.next_zone == 0 && now().abs_diff(scrubber.scrubbed_at) < REST.as_secs();
-        if resting || Instant::now() < scrubber.resume {
-            return Ok(false);
-        }
-        let Some(zone) = self.next_zone(scrubber.next_zone)? else {
-            self.scrub_labels()?;
-            if scrubber.pass.doubts && self.find_leaks(true)? {
-                self.free_leaks(work)?;
-            }
-            return self.end_pass(work).map(|()| true);
+    pub(super) fn new(pool: Arc<Pool>, refill: Arc<Refill>, sweep: Arc<Sweep>) -> Scrubber {
+        let background = Background {
+            resume_at: Instant::now() + Duration::from_secs(1),
+            nearby: BTreeSet::new(),
+            looked_at: BTreeSet::new(),
+            looked_since: Instant::now(),
+            last_parts: None,
         };
-        scrubber.next_zone = zone + 1;
-        let cost = Duration::from_secs_f64((2 * ZONE_BYTES) as f64 / rate as f64);
-        scrubber.resume = scrubber.resume.max(Instant::now() - Duration::from_millis(100)) + cost;
-        self.scrub_zone(zone, &mut scrubber.pass).map(|()| true)
+        Scrubber {
+            options: refill.options.clone(),
+            pool,
+            label: refill.label.clone(),
+            log_space: refill.log_space.clone(),
+            cleaner: refill.cleaner.clone(),
+            checkpointer: refill.checkpointer.clone(),
+            refill,
+            sweep,
+            background: background.into(),
+        }
+    }
+
+    pub(crate) fn last_scrub(&self) -> Option<SystemTime> {
+        Some(self.label.hold().scrubbed_at)
+            .filter(|at| *at > 0)
+            .map(|at| UNIX_EPOCH + Duration::from_secs(at))
+    }
+
+    /// A whole pass, at full speed, over what there is at its start. Other jobs take turns with it.
+    pub(crate) fn run(&self) -> Result<ScrubReport> {
+        let (index, log) = (&self.pool.index, &self.pool.log);
+        while self.refill.step()? {
+            self.options.check_cancelled()?;
+        }
+        // Only the durable log is verified.
+        log.flush()?;
+        let repairs_before = log.history().total();
+        self.label.scrub()?;
+        // The log comes first, since moving pages and writing them may need their chains.
+        self.log_and_index().into_iter().try_for_each(|part| self.scrub_part(part))?;
+        // A zone of format 1 is mended by moving it.
+        while self.with_log_room(|| self.cleaner.clean(Goal::OldZone(Lsn::MAX), Claim::Ordinary))? {
+            self.options.check_cancelled()?;
+        }
+        let stripes: Vec<StripeId> = index.with_table(|rows| rows.keys().copied().collect());
+        for (done, id) in (1..).zip(&stripes) {
+            self.scrub_part(Part::Stripe(*id))?;
+            let pages = index.allocated_pages();
+            self.options.progress(Task::Scrub, pages * done / stripes.len() as u64, pages)?;
+        }
+        let pages = index.allocated_pages();
+        let freed_pages = self.sweep.run()?;
+        self.end_pass()?;
+        let repaired = log.history().total() - repairs_before;
+        Ok(ScrubReport { pages, repaired, freed_pages, lost: self.sweep.lost_ranges() })
+    }
+
+    fn with_log_room(&self, step: impl Fn() -> Result<bool>) -> Result<bool> {
+        match step() {
+            Err(Error::LogFull) => self.checkpointer.find_log_room_for_images().and_then(|()| step()),
+            result => result,
+        }
+    }
+
+    fn log_and_index(&self) -> Vec<Part> {
+        let directories =
+            self.pool.index.directories().into_iter().map(|(number, _)| Part::IndexDirectory(number));
+        self.log_space.written_segments().map(Part::LogSegment).chain(directories).collect()
+    }
+
+    fn scrub_part(&self, part: Part) -> Result<()> {
+        match part {
+            Part::Stripe(id) => self.cleaner.hold().scrub(id),
+            Part::LogSegment(segment) => self.log_space.scrub_segment(segment),
+            Part::IndexDirectory(directory) => {
+                let _places_stay = self.checkpointer.hold();
+                self.pool.index.mend(directory)
+            }
+        }
+    }
+
+    /// Finishes what the pass has set in motion, so that the store survives the next window.
+    fn end_pass(&self) -> Result<()> {
+        self.cleaner.hold().mend_queued()?;
+        self.cleaner.write_pages(&self.pool.take_rewrite_queue(), Which::Changed)?;
+        // A stripe may turn unsound as it is written, by a retirement. Each time that happens, bad blocks are gone.
+        let mut tries_left = 4 * self.pool.index.usage().stripes() + 64;
+        while self.pool.stripes.next_unsound().is_some() && tries_left > 0 {
+            tries_left -= 1;
+            if !self.with_log_room(|| self.cleaner.clean_unsound())? {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
+        // The pass has seen the surroundings of these faults.
+        self.pool.index.repairs.take_recent_faults();
+        self.label.note(|root| {
+            root.scrub_position = StripeId(0);
+            root.scrubbed_at = self.options.seed.map_or_else(now, |_| 1);
+        });
+        // This writes the mended index, and puts the log's tail in the label.
+        self.checkpointer.run(Reclaim::Usual)
+    }
+
+    /// One part of the background scrub, if one is due.
+    pub(super) fn step(&self) -> Result<bool> {
+        let faults = self.pool.index.repairs.take_recent_faults();
+        if self.options.scrub_rate == 0 {
+            return Ok(false);
+        }
+        let background = &mut *self.background.lock();
+        self.note_faults(background, &faults);
+        if let Some(part) = background.nearby.pop_first() {
+            return self.scrub_part(part).map(|()| true);
+        }
+
+        let label = self.label.hold();
+        let (position, scrubbed_at) = (label.scrub_position, label.scrubbed_at);
+        drop(label);
+        let is_resting = position == StripeId(0) && now().abs_diff(scrubbed_at) < REST.as_secs();
+        if is_resting || Instant::now() < background.resume_at {
+            return Ok(false);
+        }
+        let (part, bytes) =
+            match self.pool.index.next_stripe(position).filter(|_| background.last_parts.is_none()) {
+                Some(stripe) => {
+                    self.label.note(|root| root.scrub_position = StripeId(stripe.id.0 + 1));
+                    (
+                        Part::Stripe(stripe.id),
+                        (stripe.extents.len() * usize::from(stripe.groups) * BLOCK) as u64,
+                    )
+                }
+                None => match background.last_parts.get_or_insert_with(|| self.log_and_index()).pop() {
+                    Some(part) => (part, 2 * ZONE_BYTES),
+                    None => {
+                        background.last_parts = None;
+                        return self.end_background_pass().map(|()| true);
+                    }
+                },
+            };
+        let cost = Duration::from_secs_f64(bytes as f64 / self.options.scrub_rate as f64);
+        background.resume_at = background.resume_at.max(Instant::now() - Duration::from_millis(100)) + cost;
+        self.scrub_part(part).map(|()| true)
+    }
+
+    fn end_background_pass(&self) -> Result<()> {
+        self.label.scrub()?;
+        if self.sweep.is_due()? {
+            self.sweep.run()?;
+        }
+        self.end_pass()
+    }
+
+    /// Queues what lies in the zones of `faults` and beside them.
+    fn note_faults(&self, background: &mut Background, faults: &BTreeSet<u32>) {
+        if background.nearby.is_empty() && background.looked_since.elapsed() > LOOK_AGAIN_AFTER {
+            background.looked_at.clear();
+            background.looked_since = Instant::now();
+        }
+        if faults.is_empty() {
+            return;
+        }
+        let index = &self.pool.index;
+        let is_near = |zone: &u32| faults.range(zone.saturating_sub(1)..=zone + 1).next().is_some();
+        let mut parts: Vec<Part> = index.with_table(|rows| {
+            let near = rows.iter().filter(|(_, row)| row.slot.zones().iter().any(is_near));
+            near.map(|(id, _)| Part::Stripe(*id)).collect()
+        });
+        let segments = index.log.segments();
+        let log_zones = segments.zones().iter().filter(|zone| is_near(zone));
+        parts.extend(log_zones.filter_map(|zone| segments.segment_in(*zone)).map(Part::LogSegment));
+        let directories = index.directories().into_iter().filter(|(_, zone)| is_near(zone));
+        parts.extend(directories.map(|(directory, _)| Part::IndexDirectory(directory)));
+        background.nearby.extend(parts.into_iter().filter(|part| background.looked_at.insert(*part)));
     }
 }

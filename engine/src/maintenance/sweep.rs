@@ -1,44 +1,108 @@
 //! Walks through all trees: to name the keys that are lost, and to free the pages that nothing points to.
 //!
-//! Pages are cut off by a lost branch, or counted as allocated after a lost index page. They are freed only
-//! once every loss has been accepted, so that rows beneath a lost branch stay on the device until then.
+//! Pages are cut off by a lost branch, or come back when a lost part of the index is rebuilt. They are freed only once
+//! every loss has been accepted, so that rows beneath a lost branch stay on the device until then.
+//!
+//! Invariant: a walk descends into a tree only while clean-up is held, and after it has seen under that hold that the
+//! tree still exists. A dropped table's pages may be freed and used again between any two steps.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use super::{Store, Work};
+use super::checkpoint::Checkpointer;
+use super::cleanup::{Cleanup, HeldCleanup};
 use crate::btree::{Ahead, Seek};
-use crate::ids::{PageId, TreeId, TxnId};
+use crate::ids::{Lsn, PageId, TreeId, TxnId};
 use crate::lost::LostRange;
+use crate::options::Options;
+use crate::page::{Node, PageState};
 use crate::pool::{Mode, Step};
-use crate::txn::{Bounds, Reader, Scan};
+use crate::recovery::Sought;
+use crate::txn::{Bounds, Reader, Scan, Txns};
 use crate::{Error, Result};
 
-/// A bit for each page, by zone.
+pub(crate) struct Sweep {
+    pub(super) options: Arc<Options>,
+    pub(super) txns: Arc<Txns>,
+    pub(super) cleanup: Arc<Cleanup>,
+    pub(super) checkpointer: Arc<Checkpointer>,
+}
+
 #[derive(Default)]
-struct PageSet(BTreeMap<u32, [u64; 4]>);
+struct PageSet(BTreeMap<u64, u64>);
 
 impl PageSet {
     fn insert(&mut self, page: PageId) {
-        self.0.entry(page.zone()).or_default()[page.place() / 64] |= 1 << (page.place() % 64);
+        *self.0.entry(page.0 / 64).or_default() |= 1 << (page.0 % 64);
     }
 
     fn contains(&self, page: PageId) -> bool {
-        self.0.get(&page.zone()).is_some_and(|bits| bits[page.place() / 64] & 1 << (page.place() % 64) != 0)
+        self.0.get(&(page.0 / 64)).is_some_and(|bits| bits >> (page.0 % 64) & 1 == 1)
     }
 }
 
-fn pass_over_loss(result: Result<bool>) -> Result<bool> {
-    if let Err(Error::Lost { .. }) = result { Ok(true) } else { result }
+/// A walk over the leaves of one tree, from left to right.
+pub(super) struct TreeWalk {
+    tree: TreeId,
+    next_key: Option<Vec<u8>>,
+    /// Writers who keep adding at the end must not keep the walk going.
+    leaves_left: u64,
+    /// Whether it has passed over keys that are lost.
+    pub met_loss: bool,
 }
 
-impl Store {
+impl TreeWalk {
+    pub(super) fn new(txns: &Txns, tree: TreeId) -> TreeWalk {
+        let leaves_left = 2 * txns.trees.pool.index.allocated_pages() + 1024;
+        TreeWalk { tree, next_key: Some(Vec::new()), leaves_left, met_loss: false }
+    }
+
+    /// Descends to the next leaf, and shows `visit` the key that it is for and each node on the way. False at the end.
+    pub(super) fn step(
+        &mut self,
+        txns: &Txns,
+        _no_frees: &HeldCleanup<'_>,
+        mut visit: impl FnMut(&[u8], Node<'_>),
+    ) -> Result<bool> {
+        let pool = &txns.trees.pool;
+        let Some(key) = self.next_key.take().filter(|_| self.leaves_left > 0) else { return Ok(false) };
+        self.leaves_left -= 1;
+        let is_root = pool.read(self.tree.0)?.map(|root| root.node().tree() == self.tree);
+        if is_root != Some(true) {
+            self.met_loss |= is_root.is_none() && !pool.index.entry(self.tree.0)?.is_free();
+            return Ok(false);
+        }
+        let ahead = Ahead::Right(pool.batch() / 2);
+        match txns.trees.descend(self.tree, Seek::At(&key), Mode::Shared, ahead, |node| visit(&key, node)) {
+            Ok(leaf) => {
+                self.met_loss |= leaf.node().void() == TxnId::NEVER;
+                self.next_key = leaf.node().high().map(Vec::from);
+            }
+            Err(Error::Lost { to, .. }) => {
+                self.met_loss = true;
+                self.next_key = to;
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(true)
+    }
+}
+
+impl Sweep {
     /// Reads every row, so that every loss is met and remembered.
     pub(crate) fn find_losses(&self) -> Result<()> {
         self.txns.with_view(|view| {
             let reader = Reader::new(&self.txns, view);
             for table in self.txns.list_tables(reader, |_| Ok(()))? {
-                let mut scan = Scan::new(reader, table, Bounds::default(), false);
-                while pass_over_loss(scan.advance())? {}
+                let mut scan = Scan::new(reader, table, Bounds::default());
+                loop {
+                    self.options.check_cancelled()?;
+                    match scan.advance() {
+                        Ok(true) | Err(Error::Lost { .. }) => {}
+                        Ok(false) => break,
+                        Err(error) => return Err(error),
+                    }
+                }
             }
             Ok(())
         })
@@ -54,82 +118,102 @@ impl Store {
         self.txns.lost.list()
     }
 
-    /// Whether there seem to be pages to free. With `doubts`, it first looks for losses.
-    pub(super) fn find_leaks(&self, doubts: bool) -> Result<bool> {
-        if doubts {
+    /// Whether anything suggests that a sweep would find losses, or pages to free.
+    pub(super) fn is_due(&self) -> Result<bool> {
+        let index = &self.txns.trees.pool.index;
+        Ok(index.needs_sweep() || index.has_lost_pages()? || !self.txns.lost.list().is_empty())
+    }
+
+    /// Reads every page, notes the losses, and frees what nothing points to. Gives how many pages that was.
+    pub(super) fn run(&self) -> Result<u64> {
+        let index = &self.txns.trees.pool.index;
+        // While the trees move, this only tells whether it is worth holding them still.
+        let mut suspects = self.unreachable(None, self.txns.log.end())?;
+        if suspects.is_none() || index.has_lost_pages()? {
             self.find_losses()?;
-            self.blank_lost_garbage()?;
+            self.replace_lost_garbage()?;
+            suspects = self.unreachable(None, self.txns.log.end())?;
         }
-        Ok(self.lost_ranges().is_empty() && !self.unreachable()?.is_empty())
+        let Some(suspects) = suspects else { return Ok(0) };
+        if !self.lost_ranges().is_empty() {
+            return Ok(0);
+        }
+        let freed = if suspects.is_empty() { 0 } else { self.free_unreachable()? };
+        index.note_swept();
+        Ok(freed)
     }
 
     /// Lost chunks fail their values whether or not their page is replaced.
-    fn blank_lost_garbage(&self) -> Result<()> {
+    fn replace_lost_garbage(&self) -> Result<()> {
+        let trees = &self.txns.trees;
         for tree in [TreeId::CHUNKS, TreeId::GARBAGE] {
             let mut rest = Some(Vec::new());
-            while let Some(key) = rest {
-                let leaf = self.txns.trees.leaf_or_blank(tree, &key, Ahead::Right(self.pool.batch() / 2))?;
+            let mut leaves_left = 2 * trees.pool.index.allocated_pages();
+            while leaves_left > 0
+                && let Some(key) = rest
+            {
+                leaves_left -= 1;
+                self.checkpointer.find_log_room()?;
+                let leaf = trees.leaf_or_blank(tree, &key, Ahead::Right(trees.pool.batch() / 2))?;
                 rest = leaf.node().high().map(Vec::from);
             }
         }
         Ok(())
     }
 
-    /// Allocated pages that no descent reaches; none if any part of a tree cannot be read. Exact only while
-    /// the trees are held still.
-    fn unreachable(&self) -> Result<Vec<PageId>> {
+    /// The pages older than `before` that no descent reaches. `None` if any part of a tree cannot be read. Without
+    /// `held`, clean-up goes on between the steps.
+    fn unreachable(&self, held: Option<&HeldCleanup<'_>>, before: Lsn) -> Result<Option<Vec<PageId>>> {
+        let txns = &*self.txns;
+        let trees = match txns.with_view(|view| txns.all_trees(Reader::new(txns, view))) {
+            Err(Error::Lost { .. } | Error::SnapshotExpired) => return Ok(None),
+            trees => trees?,
+        };
         let mut reached = PageSet::default();
-        let walked = self.txns.with_view(|view| {
-            for tree in self.txns.all_trees(Reader::new(&self.txns, view))? {
-                let mut rest = Some(Vec::new());
-                while let Some(key) = rest {
-                    let ahead = Ahead::Right(self.pool.batch() / 2);
-                    let leaf =
-                        self.txns.trees.descend(tree, Seek::At(&key), Mode::Shared, ahead, |node| {
-                            reached.insert(node.id())
-                        })?;
-                    if leaf.node().void() == TxnId::NEVER {
-                        return Ok(false);
-                    }
-                    rest = leaf.node().high().map(Vec::from);
-                }
+        for tree in trees {
+            let mut walk = TreeWalk::new(txns, tree);
+            let mut step =
+                |held: &HeldCleanup<'_>| walk.step(txns, held, |_, node| reached.insert(node.id()));
+            let mut has_more = true;
+            while has_more {
+                self.options.check_cancelled()?;
+                has_more = match held {
+                    Some(held) => step(held)?,
+                    None => step(&self.cleanup.hold())?,
+                };
             }
-            Ok(true)
-        });
-        let (mut pages, mut from) = (Vec::new(), 0);
-        match walked {
-            Ok(true) => {}
-            Ok(false) | Err(Error::Lost { .. } | Error::SnapshotExpired) => return Ok(pages),
-            Err(error) => return Err(error),
+            if walk.met_loss {
+                return Ok(None);
+            }
         }
-        while let Some(zone) = self.index.next_used(from)? {
-            pages.extend(
-                self.index
-                    .entries(zone)?
-                    .into_iter()
-                    .map(|(page, _)| page)
-                    .filter(|page| !reached.contains(*page)),
-            );
-            from = zone + 1;
-        }
-        Ok(pages)
+        let pool = &txns.trees.pool;
+        let mut unreachable = Vec::new();
+        pool.index.for_each_batch(Sought::Allocated, |pages| {
+            let is_old = |state, lsn| lsn < before || state == PageState::Lost;
+            let missed = pages
+                .into_iter()
+                .filter(|(page, entry)| !reached.contains(*page) && is_old(entry.state, entry.lsn));
+            unreachable.extend(missed.map(|(page, _)| page));
+            Ok(())
+        })?;
+        Ok(Some(unreachable))
     }
 
-    pub(super) fn free_leaks(&self, work: &mut Work) -> Result<u64> {
+    fn free_unreachable(&self) -> Result<u64> {
+        let held = self.cleanup.hold();
         let frozen = self.txns.trees.freeze();
-        let pages = self.unreachable()?;
+        let pages = self.unreachable(Some(&held), Lsn::MAX)?.unwrap_or_default();
         // No one can reach these pages again, or allocate them, so the trees may move on.
         drop(frozen);
+        let pool = &self.txns.trees.pool;
         for &page in &pages {
             loop {
-                let freed = match self.pool.peek(page, Mode::Exclusive) {
-                    Some(mut guard) => Some(self.pool.system([(&mut guard, Step::Free)])),
-                    None => {
-                        self.pool.claim(page).map(|mut frame| self.pool.system([(&mut frame, Step::Free)]))
-                    }
+                let freed = match pool.peek(page, Mode::Exclusive) {
+                    Some(mut guard) => Some(pool.system([(&mut guard, Step::Free)])),
+                    None => pool.claim(page).map(|mut frame| pool.system([(&mut frame, Step::Free)])),
                 };
                 match freed {
-                    Some(Err(Error::LogFull)) => self.find_log_room(work)?,
+                    Some(Err(Error::LogFull)) => self.checkpointer.find_log_room()?,
                     Some(freed) => break freed?,
                     None => std::thread::yield_now(),
                 }

@@ -1,31 +1,40 @@
-//! Taking a full backup while transactions go on: a checkpoint, every page as it then comes, and the log from the
-//! checkpoint to the end.
+//! Taking a full backup while transactions go on: a checkpoint, every page's image as it then comes, and the log from
+//! the checkpoint to the end.
 
-use std::collections::BTreeMap;
+use std::ops::Range;
 use std::path::Path;
 
-use mendb_blockdev::{AlignedBuf, PageRead, ZONE_BYTES};
 use parking_lot::Mutex;
 
 use super::stream;
+use crate::external::{BackupWriter, Chunk, Contents, MAX_PIECE};
 use crate::ids::{Lsn, PageId};
+use crate::layout::{Layout, Redundancy};
 use crate::log::LogReader;
-use crate::maintenance::{Store, lasting};
-use crate::page::Backup;
-use crate::recovery::judge;
+use crate::maintenance::{Reclaim, Store, lasting};
+use crate::page::PageState;
+use crate::pool::Images;
+use crate::recovery::Sought;
 use crate::txn::View;
-use crate::vault::{BackupWriter, Contents, MAX_PIECE, ZonePages};
-use crate::{BackupReport, Cause, Result, Task};
+use crate::{BackupReport, Error, Result, Task};
 
-/// In blocks of log.
+/// Blocks of log beyond what the backup needs, which let a restore tell whether an archive has the same history.
 const OVERLAP: u64 = 8;
+/// Bytes of pages in one chunk of the file, before they are packed.
+const CHUNK: usize = 4 << 20;
 
-pub(crate) fn back_up(store: &Store, path: &Path) -> Result<BackupReport> {
+/// What the threads of a backup have copied so far.
+#[derive(Default)]
+struct Copied {
+    chunks: Vec<Chunk>,
+    lost: Vec<PageId>,
+    pages: u64,
+}
+
+pub(crate) fn back_up(store: &Store, path: &Path, force: bool) -> Result<BackupReport> {
     // Where that fails, the cache has changes that may never be durable, and only a reopen can tell.
     store.log.flush()?;
-    store.index.load_analysed()?;
-    let expected = store.index.usage().0 * store.pool.page_size as u64;
-    let writer = BackupWriter::create(path, store.options.force, expected)?;
+    let writer = BackupWriter::create(path, force, store.index.usage().live + store.pool.dirty.bytes())?;
     // The view holds the log that the backup needs.
     let contents = store.txns.with_view(|view| {
         let filled = fill(store, view, &writer);
@@ -33,63 +42,73 @@ pub(crate) fn back_up(store: &Store, path: &Path) -> Result<BackupReport> {
     })?;
     let bytes = writer.finish(&contents)?;
     if store.log.writable().is_ok() {
-        store.change_media(|media| media.full_backup = Some(lasting(path)))?;
+        store.label.update(|root| root.media.full_backup = Some(lasting(path)))?;
+        store.index.external.lock().backup = Some(lasting(path));
     }
-    if contents.zones.values().any(|zone| !zone.lost.is_empty()) {
-        store.find_losses()?;
+    if !contents.lost.is_empty() {
+        store.sweep.find_losses()?;
     }
-    let pages = contents.zones.values().map(|zone| zone.held.len() as u64).sum();
-    Ok(BackupReport { pages, bytes, lsn: contents.end.0, lost: store.lost_ranges() })
+    Ok(BackupReport {
+        pages: contents.page_count(),
+        bytes,
+        lsn: contents.end.0,
+        lost: store.sweep.lost_ranges(),
+    })
+}
+
+fn empty_contents(store: &Store) -> Contents {
+    let root = store.label.hold();
+    // A pair is a mirror by no one's choice, so a restore onto one device does not take that over.
+    let redundancy = if store.volume.is_paired() { Redundancy::Parity } else { root.layout.redundancy };
+    Contents {
+        store: store.volume.id(),
+        layout: Layout { redundancy, ..root.layout },
+        log_size: root.log_size,
+        begin: root.log.checkpoint,
+        end: root.log.checkpoint,
+        summary: root.log.summary.clone(),
+        chunks: Vec::new(),
+        lost: Vec::new(),
+        log: Vec::new(),
+    }
 }
 
 fn fill(store: &Store, view: &View, writer: &BackupWriter) -> Result<Contents> {
     // A device that takes no more writes needs its backup most. Its last checkpoint will do.
-    if let Err(error) = store.checkpoint_now(false) {
+    if let Err(error) = store.checkpointer.run(Reclaim::Usual) {
         tracing::debug!("a backup starts from an older checkpoint: {error}");
     }
-    let root = store.root();
-    let (begin, ledger) = (root.log.checkpoint, root.log.ledger);
-    let mut contents = Contents {
-        store: store.volume.id(),
-        layout: root.layout,
-        log_size: root.log_size,
-        begin,
-        end: begin,
-        ledger,
-        zones: BTreeMap::new(),
-        log: Vec::new(),
-    };
-    let mut zones = Vec::new();
-    while let Some(zone) = store.index.next_used(zones.last().map_or(0, |last| last + 1))? {
-        zones.push(zone);
-    }
-    let done = Mutex::new((BTreeMap::new(), 0));
-    stream(
-        &store.options,
-        &zones,
-        || AlignedBuf::zeroed(ZONE_BYTES as usize),
-        |buf, zone| {
-            store.txns.check_view(view)?;
-            let mut pages = read_zone(store, *zone, begin, buf)?;
-            pages.offset =
-                writer.add_pages(&contents, &mut buf[..pages.held.len() * store.pool.page_size])?;
-            let (zones, count) = &mut *done.lock();
-            *count += pages.held.len() as u64;
-            store.options.progress(Task::Backup, *count, store.index.usage().0);
-            zones.insert(*zone, pages);
-            Ok(())
-        },
-    )?;
-    (contents.zones, contents.end) = (done.into_inner().0, store.log.end());
+    let mut contents = empty_contents(store);
+    let copied = Mutex::new(Copied::default());
+    stream(&store.options, &ranges(store)?, Images::default, |images, range| {
+        store.txns.check_view(view)?;
+        let (bytes, pages, lost) = read_pages(store, range, contents.begin, images)?;
+        let chunk = writer.add_images(&contents, &pages, &bytes)?;
+        let copied = &mut *copied.lock();
+        copied.pages += pages.len() as u64;
+        copied.chunks.extend(chunk);
+        copied.lost.extend(lost);
+        store.options.progress(Task::Backup, copied.pages, store.index.allocated_pages())
+    })?;
+    Copied { chunks: contents.chunks, lost: contents.lost, .. } = copied.into_inner();
+    contents.chunks.sort_by_key(|chunk| *chunk.pages.start());
+    contents.end = store.log.end();
     // No backup may show a commit that a crash can still take back.
     store.log.flush_to(contents.end)?;
-    let needed = view.horizon.max(store.log.start()).min(begin).block();
-    // A little more lets a restore tell whether an archive has the same history.
-    let held = |block: &u64| LogReader::new(&store.log).read_bytes(Lsn::of_block(*block), &mut [0]).is_ok();
-    let first = Lsn::of_block(
-        (needed.saturating_sub(OVERLAP)..needed).rev().take_while(held).last().unwrap_or(needed),
-    );
-    for from in (first.0..contents.end.0).step_by(MAX_PIECE as usize).map(Lsn) {
+
+    // The view holds the log only from its horizon on, so no checkpoint may reclaim what lies before that meanwhile.
+    let mut no_reclaim = Some(store.checkpointer.hold());
+    if contents.begin < store.log.start() {
+        return Err(Error::SnapshotExpired);
+    }
+    let needed = view.horizon.max(store.log.start()).min(contents.begin).block();
+    let is_held =
+        |block: &u64| LogReader::new(&store.log).read_bytes(Lsn::of_block(*block), &mut [0]).is_ok();
+    let first = (needed.saturating_sub(OVERLAP)..needed).rev().take_while(is_held).last().unwrap_or(needed);
+    for from in (Lsn::of_block(first).0..contents.end.0).step_by(MAX_PIECE as usize).map(Lsn) {
+        if from >= view.horizon {
+            drop(no_reclaim.take());
+        }
         let mut log = vec![0; contents.end.since(from).min(MAX_PIECE) as usize];
         LogReader::new(&store.log).read_bytes(from, &mut log)?;
         writer.add_log(&mut contents, from, &log)?;
@@ -97,70 +116,63 @@ fn fill(store: &Store, view: &View, writer: &BackupWriter) -> Result<Contents> {
     Ok(contents)
 }
 
-/// Fills `buf` with the zone's pages, each with all changes below `begin` at least.
-fn read_zone(store: &Store, zone: u32, begin: Lsn, buf: &mut [u8]) -> Result<ZonePages> {
-    let (pool, size) = (&store.pool, store.pool.page_size);
-    let verdicts = pool.without_writes(|| {
-        let mut entries = store.index.entries(zone)?;
-        // The log has the whole of a page that is newer than the backup.
-        entries.retain(|(_, entry)| entry.backup != Backup::Unwritten || entry.lsn < begin);
-        let mut reads: Vec<_> = (entries.iter().zip(buf.chunks_mut(size)))
-            .map(|((page, _), buf)| PageRead::new(store.index.layout.home(*page), buf))
-            .collect();
-        store.volume.read(&mut reads);
-        let mut verdicts = Vec::new();
-        for ((page, entry), read) in entries.into_iter().zip(reads) {
-            let sure = matches!(entry.backup, Backup::Slot(_) | Backup::Format | Backup::Image)
-                && !store.index.is_behind(page);
-            verdicts.push((
-                page,
-                match judge(read.buf, read.fault, page)? {
-                    Ok(lsn) if sure && lsn == entry.lsn => Verdict::Good,
-                    verdict if sure && store.index.entry(page)? == entry => {
-                        Verdict::Failed(verdict.err().unwrap_or(Cause::Stale))
-                    }
-                    _ => Verdict::Unsure,
-                },
-            ));
+/// Stretches of page numbers that cover all allocated pages, one for each chunk.
+fn ranges(store: &Store) -> Result<Vec<Range<PageId>>> {
+    let per_chunk = (CHUNK / store.pool.page_size) as u64;
+    let mut ranges: Vec<Range<PageId>> = Vec::new();
+    store.index.for_each_batch(Sought::Allocated, |pages| {
+        for (page, _) in pages {
+            if !ranges.last().is_some_and(|last| last.contains(&page)) {
+                ranges.push(page..PageId(page.0 + per_chunk));
+            }
         }
-        Ok::<Vec<(PageId, Verdict)>, crate::Error>(verdicts)
+        Ok(())
     })?;
-    for (page, verdict) in verdicts.iter().filter(|(page, _)| pool.is_resident(*page)) {
-        // The cache hides this failure from readers. A load repairs the others.
-        if let (Verdict::Failed(cause), Ok(())) = (verdict, store.log.writable()) {
-            pool.rewrite(*page, *cause)?;
+    Ok(ranges)
+}
+
+/// The images of the pages in `range`, each with all changes below `begin` at least; their pages; and the lost pages.
+fn read_pages(
+    store: &Store,
+    range: &Range<PageId>,
+    begin: Lsn,
+    repaired: &mut Images,
+) -> Result<(Vec<u8>, Vec<PageId>, Vec<PageId>)> {
+    let (index, pool) = (&store.index, &store.pool);
+    let mut wanted = Vec::new();
+    for page in (range.start.0..range.end.0).map(PageId) {
+        let entry = index.entry(page)?;
+        // The log has the whole of a page that is newer than the backup.
+        if !entry.is_free() && (entry.state != PageState::Unwritten || entry.lsn < begin) {
+            wanted.push(page);
         }
     }
-    let others: Vec<PageId> =
-        verdicts.iter().filter(|(_, verdict)| *verdict != Verdict::Good).map(|(page, _)| *page).collect();
-    let (mut pages, mut batches) = (ZonePages::default(), others.chunks(pool.batch()).peekable());
-    for (i, (page, verdict)) in verdicts.into_iter().enumerate() {
-        let at = pages.held.len() * size;
+    let mut stored = Vec::new();
+    let found = index.read_images(&wanted, &mut stored)?;
+    if found.iter().all(Option::is_some) {
+        return Ok((stored, wanted, Vec::new()));
+    }
+
+    // The others come by way of the cache, which repairs them.
+    let (needed, _) = pool.versions_needed();
+    let others =
+        Vec::from_iter(wanted.iter().zip(&found).filter(|(_, found)| found.is_none()).map(|(page, _)| *page));
+    let mut batches = others.chunks(pool.batch()).peekable();
+    let (mut bytes, mut pages, mut lost) = (Vec::new(), Vec::new(), Vec::new());
+    for (page, found) in wanted.into_iter().zip(found) {
         if let Some(batch) = batches.next_if(|batch| batch[0] == page) {
             pool.load(batch)?;
         }
-        if verdict == Verdict::Good {
-            if at < i * size {
-                buf.copy_within(i * size..(i + 1) * size, at);
+        repaired.clear();
+        match found {
+            Some((_, range)) => bytes.extend_from_slice(&stored[range]),
+            None if pool.pack_current(page, &needed, repaired)? => bytes.extend_from_slice(&repaired.bytes),
+            None => {
+                lost.extend((!index.entry(page)?.is_free()).then_some(page));
+                continue;
             }
-        } else if let Some(guard) = pool.read(page)? {
-            buf[at..at + size].copy_from_slice(guard.node().bytes());
-        } else {
-            pages
-                .lost
-                .extend((store.index.entry(page)?.backup != Backup::Free).then_some(page.place() as u8));
-            continue;
         }
-        pages.held.push(page.place() as u8);
+        pages.push(page);
     }
-    Ok(pages)
-}
-
-/// On the image in a page's own place.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Verdict {
-    Good,
-    Failed(Cause),
-    /// Only the cache can tell.
-    Unsure,
+    Ok((bytes, pages, lost))
 }

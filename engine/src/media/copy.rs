@@ -4,19 +4,16 @@ use std::collections::BTreeSet;
 
 use super::orphans::{Finder, Found};
 use crate::ids::TreeId;
-use crate::log::Ledger;
+use crate::log::LogSummary;
 use crate::maintenance::Store;
 use crate::page::{CellKind, Version};
 use crate::txn::{Bounds, View, noted_table, root_in};
 use crate::{Error, LostRange, Result, Task};
 
-/// What a row takes in its leaf, beside its key and value.
-const ROW_OVERHEAD: u64 = 24;
-
 struct Source<'a> {
     store: &'a Store,
     view: &'a View,
-    ledger: Ledger,
+    summary: LogSummary,
     finder: Finder<'a>,
     missing: Vec<LostRange>,
     leaves: u64,
@@ -29,25 +26,14 @@ pub(crate) fn copy_rows<W: FnMut(&[u8], &[u8]) -> Result<()>>(
     mut open: impl FnMut(&str) -> Result<W>,
 ) -> Result<Vec<LostRange>> {
     store.txns.with_view(|view| {
-        let (ledger, finder) = (store.log.cut().1, Finder::new(store));
-        let mut source = Source { store, view, ledger, finder, missing: Vec::new(), leaves: 0 };
+        let summary = store.log.cut().summary;
+        let mut source =
+            Source { store, view, summary, finder: Finder::new(store), missing: Vec::new(), leaves: 0 };
         for (name, tree) in source.tables()? {
             source.rows(&name, tree, &mut open(&name)?)?;
         }
         Ok(source.missing)
     })
-}
-
-/// The bytes that the rows take in full leaves.
-pub(crate) fn row_bytes(store: &Store) -> Result<u64> {
-    let bytes = &std::cell::Cell::new(0);
-    copy_rows(store, |_| {
-        Ok(|key: &[u8], value: &[u8]| {
-            bytes.update(|bytes| bytes + (key.len() + value.len()) as u64 + ROW_OVERHEAD);
-            Ok(())
-        })
-    })?;
-    Ok(bytes.get())
 }
 
 impl Source<'_> {
@@ -105,7 +91,7 @@ impl Source<'_> {
                 }
             }
             self.leaves += 1;
-            self.store.options.progress(Task::Copy, self.leaves, self.store.index.usage().0);
+            self.store.options.progress(Task::Copy, self.leaves, self.store.index.allocated_pages())?;
             rest = node.high().map(Vec::from);
         }
         Ok(())
@@ -122,7 +108,7 @@ impl Source<'_> {
         let (txns, view, stamp) = (&self.store.txns, self.view, version.stamp);
         let gone = || Error::LogDamaged { lsn: stamp.lsn.0 };
         let (kind, value) = match view.sees(stamp.txn) {
-            true if orphan && self.ledger.doubts(stamp.txn) => return Err(gone()),
+            true if orphan && self.summary.may_not_be_undone(stamp.txn) => return Err(gone()),
             true => (version.kind, version.value.to_vec()),
             false => match txns.older(stamp, |stamp| view.sees(stamp.txn))? {
                 Some(older) => (older.kind, older.value),

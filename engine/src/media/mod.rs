@@ -9,7 +9,7 @@ mod restore;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub(crate) use self::backup::back_up;
-pub(crate) use self::copy::{copy_rows, row_bytes};
+pub(crate) use self::copy::copy_rows;
 pub(crate) use self::restore::Plan;
 use crate::{Options, Result};
 

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use crate::btree::{Ahead, Seek};
 use crate::ids::{PageId, TreeId, TxnId};
 use crate::maintenance::Store;
-use crate::page::Backup;
 use crate::pool::{Mode, Pinned};
+use crate::recovery::Sought;
 use crate::txn::Bounds;
 use crate::{Error, Result};
 
@@ -79,27 +79,24 @@ impl<'a> Finder<'a> {
 }
 
 fn read_leaves(store: &Store) -> Result<Leaves> {
-    let (mut found, mut from) = (Vec::new(), 0);
-    while let Some(zone) = store.index.next_used(from)? {
-        // Without its entry, a page may be one that was freed long ago.
-        let entries =
-            store.index.entries(zone)?.into_iter().filter(|(_, entry)| entry.backup != Backup::Unknown);
-        for pages in Vec::from_iter(entries.map(|(page, _)| page)).chunks(store.pool.batch()) {
+    let mut found = Vec::new();
+    store.index.for_each_batch(Sought::Allocated, |entries| {
+        // Where the index had lost its entry, a page may be one that was freed long ago.
+        let pages =
+            entries.into_iter().map(|(page, _)| page).filter(|page| !store.index.may_have_been_freed(*page));
+        for pages in Vec::from_iter(pages).chunks(store.pool.batch()) {
             store.pool.load(pages)?;
             for page in pages {
                 let Some(guard) = store.pool.read(*page)? else { continue };
-                let node = Some(guard.node()).filter(|node| node.is_leaf() && node.void() != TxnId::NEVER);
-                found.extend(node.map(|node| {
-                    (
-                        Reverse(node.lsn()),
-                        (node.tree(), node.low().to_vec()),
-                        (*page, node.high().map(Vec::from)),
-                    )
-                }));
+                let node = guard.node();
+                if node.is_leaf() && node.void() != TxnId::NEVER {
+                    let leaf = (*page, node.high().map(Vec::from));
+                    found.push((Reverse(node.lsn()), (node.tree(), node.low().to_vec()), leaf));
+                }
             }
         }
-        from = zone + 1;
-    }
+        Ok(())
+    })?;
     // Where two leaves claim a key, the older was cut off by an earlier loss.
     found.sort_unstable();
     let mut leaves = Leaves::new();

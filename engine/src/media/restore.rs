@@ -1,29 +1,32 @@
 //! Making a new store of a backup and the archive.
 //!
-//! The log is read once before the target is touched. Pages then keep their numbers, the log is applied to them,
-//! and the label comes last, so an interrupted restore leaves no store at all. Transactions that were open at the
-//! end are undone as after a crash.
+//! The log is read once before the target is touched. The new store then goes on where the old one's log ended, and
+//! is marked unfinished until all is done: the images go to its stripes as they are, and the old log is applied to them
+//! through the cache. Transactions that were open at the end are undone as after a crash.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use mendb_blockdev::{AlignedBuf, Occupancy, ZONE_BYTES};
+use mendb_blockdev::{MIN_SIZE, Occupancy, ZONE_BYTES};
 use parking_lot::Mutex;
 
-use super::replay::{Placed, replay};
+use super::replay::{make_room, replay};
 use super::stream;
-use crate::ids::{Lsn, PageId, Span};
-use crate::layout::FAN_OUT;
-use crate::log::{Ledger, LogMark, Segments};
-use crate::maintenance::{MIN_LOG, NewVolume, Root, Store, Targets};
-use crate::page::{Backup, Entry, Record};
-use crate::vault::{BackupFile, OldLog};
-use crate::{Error, Options, Result, Task};
+use crate::external::{BackupFile, Chunk, OldLog};
+use crate::ids::{Lsn, Span};
+use crate::layout::Redundancy;
+use crate::log::{Claim, LogMark, LogSummary, Segments};
+use crate::maintenance::{MIN_LOG, NewVolume, Store, Targets};
+use crate::options::ArchiveSetting;
+use crate::page::{ChainBlocks, Entry, PageState, Record};
+use crate::recovery::{NewImage, Origin};
+use crate::space::{Stream, StripeWrite};
+use crate::stripe::{Image, RunWriter};
+use crate::{Error, LostRange, Options, Result, Task};
 
-/// Zones that are written under one flush.
-const BATCH: usize = 8;
+/// Chunks that are written under one flush.
+const CHUNKS_PER_WRITE: usize = 4;
 
 /// A backup, and a log that is known to lead from it to `end`.
 pub(crate) struct Plan {
@@ -31,9 +34,9 @@ pub(crate) struct Plan {
     log: OldLog,
     pub end: Lsn,
     /// As of `end`.
-    ledger: Ledger,
-    /// Those that hold a page at any time.
-    zones: BTreeSet<u32>,
+    summary: LogSummary,
+    /// Bytes of images in the backup, once it has been read.
+    image_bytes: Option<u64>,
 }
 
 impl Plan {
@@ -51,16 +54,17 @@ impl Plan {
             };
             return Err(Error::InvalidOption { name: "LSN", value: limit.0, reason });
         }
-        let (end, ledger, zones) =
-            (contents.begin, contents.ledger.clone(), contents.zones.keys().copied().collect());
-        let mut plan = Plan { backup, log, end, ledger, zones };
+        let (end, summary) = (contents.begin, contents.summary.clone());
+        let mut plan = Plan { backup, log, end, summary, image_bytes: None };
         plan.read_log(limit)?;
         Ok(plan)
     }
 
     /// Goes to the last whole system transaction that ends by `limit`.
     fn read_log(&mut self, limit: Lsn) -> Result<()> {
-        let (mut bytes, mut group, mut next) = (Vec::new(), Vec::<Span>::new(), self.end);
+        let mut bytes = Vec::new();
+        let mut group: Vec<Span> = Vec::new();
+        let mut next = self.end;
         while let Some((span, frame)) = self.log.record(next, limit, &mut bytes)? {
             next = span.end;
             group.push(span);
@@ -72,8 +76,7 @@ impl Plan {
                     &bytes[span.lsn.since(self.end) as usize..span.end.since(self.end) as usize],
                 );
                 let record = record.ok_or(Error::LogDamaged { lsn: span.lsn.0 })?;
-                self.ledger.note(span.lsn, &record);
-                self.zones.extend(record.index_entry(span.lsn).map(|(page, _)| page.zone()));
+                self.summary.note(span.lsn, &record);
             }
             self.end = next;
             bytes.clear();
@@ -89,89 +92,138 @@ impl Plan {
     }
 
     fn kept_from(&self) -> Lsn {
-        Lsn::of_block(self.ledger.open().next().map_or(self.end, |(txn, _)| txn.first_lsn()).block())
+        Lsn::of_block(self.summary.open().next().map_or(self.end, |(txn, _)| txn.first_lsn()).block())
     }
 
-    /// The options with the backup's page size, and its log size where they have none and it fits.
+    /// The options with the backup's page size, and its other choices where they make none and those fit.
     pub(crate) fn options(&self, options: &Options, targets: &Targets) -> Options {
-        let options = options.clone().page_size(self.backup.contents.layout.page_size);
-        let log_size = self.backup.contents.log_size.map(|zones| u64::from(zones) * ZONE_BYTES);
+        let contents = &self.backup.contents;
+        let mut options = options.clone().page_size(contents.layout.page_size);
+        options.compression = options.compression.or(Some(contents.layout.compression));
+        if targets.other.is_none() {
+            options.redundancy = options.redundancy.or(Some(contents.layout.redundancy));
+        }
+        let log_size = contents.log_size.map(|zones| u64::from(zones) * ZONE_BYTES);
         let inherited = Options { log_size: options.log_size.or(log_size), ..options.clone() };
         if NewVolume::plan(&inherited, targets).is_ok() { inherited } else { options }
     }
 
     /// Reads every page, for a target that holds something to lose.
-    pub(crate) fn verify(&self, options: &Options) -> Result<()> {
-        self.each_batch(options, |_, _| Ok(()))
-    }
-
-    fn each_batch(
-        &self,
-        options: &Options,
-        work: impl Fn(&[PageId], &mut [u8]) -> Result<()> + Sync,
-    ) -> Result<()> {
-        let contents = &self.backup.contents;
-        let zones = Vec::from_iter(&contents.zones);
-        let (size, done) = (contents.layout.page_size, AtomicU64::new(0));
-        let total = zones.iter().map(|(_, pages)| pages.held.len() as u64).sum();
-        let buffer = || AlignedBuf::zeroed(BATCH * ZONE_BYTES as usize);
-        stream(options, &Vec::from_iter(zones.chunks(BATCH)), buffer, |buf, zones| {
-            let mut pages = Vec::new();
-            for (zone, held) in zones.iter().map(|(zone, pages)| (**zone, &pages.held)) {
-                self.backup.read_pages(zone, 0, &mut buf[pages.len() * size..][..held.len() * size])?;
-                pages.extend(held.iter().map(|place| PageId::new(zone, (*place).into())));
-            }
-            work(&pages, &mut buf[..pages.len() * size])?;
-            options.progress(
-                Task::Restore,
-                done.fetch_add(pages.len() as u64, Relaxed) + pages.len() as u64,
-                total,
-            );
+    pub(crate) fn verify(&mut self, options: &Options) -> Result<()> {
+        let bytes = AtomicU64::new(0);
+        self.each_batch(options, |images| {
+            bytes.fetch_add(images.len() as u64, Relaxed);
             Ok(())
-        })
+        })?;
+        self.image_bytes = Some(bytes.into_inner());
+        Ok(())
     }
 
-    /// [`Error::TooSmall`], with no byte changed, if the pages cannot keep their numbers.
-    pub(crate) fn restore(&mut self, targets: &Targets, options: &Options) -> Result<()> {
+    fn each_batch(&self, options: &Options, work: impl Fn(&[u8]) -> Result<()> + Sync) -> Result<()> {
+        let contents = &self.backup.contents;
+        let done = AtomicU64::new(0);
+        stream(
+            options,
+            &Vec::from_iter(contents.chunks.chunks(CHUNKS_PER_WRITE)),
+            Vec::new,
+            |images, chunks| {
+                images.clear();
+                for chunk in *chunks {
+                    images.extend_from_slice(&self.backup.read_chunk(chunk)?);
+                }
+                work(images)?;
+                let pages = chunks.iter().map(|chunk| chunk.count).sum();
+                options.progress(Task::Restore, done.fetch_add(pages, Relaxed) + pages, contents.page_count())
+            },
+        )
+    }
+
+    /// [`Error::TooSmall`] if a target of a fixed size cannot hold the backup's pages.
+    fn check_size(&mut self, targets: &Targets, options: &Options, log_zones: u32) -> Result<()> {
+        let Some(size) = NewVolume::fixed_size(options, targets) else { return Ok(()) };
+        let redundancy = NewVolume::plan(options, targets)?.0.redundancy;
+        let needed = |image_bytes: u64| {
+            // Parity, or the mirror where stripes are narrow; then a tenth for the cleaner, and the log and the index.
+            let is_wide = redundancy == Redundancy::Parity && size >= 4 * MIN_SIZE;
+            let stripes = if is_wide { image_bytes / 4 * 5 } else { 2 * image_bytes };
+            let all = stripes / 9 * 10 + size / 16 + 2 * u64::from(log_zones + 4) * ZONE_BYTES;
+            if targets.other.is_some() { all / 2 + 4 * ZONE_BYTES } else { all + 4 * ZONE_BYTES }
+        };
+        // The pages of format 1 are longer in the file than their images will be.
+        if self.image_bytes.is_none() && needed(self.stored_bytes()) > size {
+            self.verify(options)?;
+        }
+        let min = needed(self.image_bytes.unwrap_or(self.stored_bytes()));
+        if size < min { Err(Error::TooSmall { size, min }) } else { Ok(()) }
+    }
+
+    fn stored_bytes(&self) -> u64 {
+        self.backup.contents.chunks.iter().map(|Chunk { len, .. }| *len as u64).sum()
+    }
+
+    /// Makes the store, and closes it. Gives the keys that were lost in the old store too.
+    pub(crate) fn restore(&mut self, targets: &Targets, options: &Options) -> Result<Vec<LostRange>> {
         let kept = self.kept_from()..self.end;
         // Undo takes up to twice the log of what it undoes.
-        let log_zones = (3 * (kept.end.segment() - kept.start.segment()) + u64::from(MIN_LOG))
-            .min(Segments::MAX.into()) as u32;
-        let needed = self.zones.len() as u32 + log_zones.max(self.zones.len() as u32 / 6);
-        let least = (needed + needed / FAN_OUT + needed / 500 + 5)
-            .max(self.zones.last().map_or(0, |last| last.saturating_add(1)));
-        let new = NewVolume::format(
-            targets,
-            options,
-            Occupancy { least, taken: self.zones.iter().copied().collect() },
+        let log_zones = 3 * (kept.end.segment() - kept.start.segment()) + u64::from(MIN_LOG);
+        let log_zones = log_zones.min(Segments::MAX.into()) as u32;
+        self.check_size(targets, options, log_zones)?;
+        let mut new =
+            NewVolume::format(targets, options, Occupancy { least: log_zones + 8, taken: Vec::new() })?;
+        new.media.unfinished = true;
+        let zones = new.free_zones().take(log_zones as usize).collect();
+        let summary = self.summary.without_history();
+        let log =
+            LogMark::carry_over(&new.volume, zones, kept, summary, |from, out| self.log.copy(from, out))?;
+        new.into_store(log)?;
+
+        let (volume, root) = targets.read_label()?;
+        let store = Store::open(
+            volume,
+            root,
+            Options { background: false, archive: ArchiveSetting::Keep, ..options.clone() },
         )?;
-
-        let mut free: Vec<u32> = new
-            .free_zones()
-            .filter(|zone| !self.zones.contains(zone))
-            .take(log_zones as usize + 256)
-            .collect();
-        let spares = Mutex::new(free.split_off(free.len().min(log_zones as usize)));
-        let NewVolume { volume, layout, log_size, media } = new;
-        volume.set_spare_source(move |fits: &dyn Fn(u32) -> bool| {
-            spares.lock().extract_if(.., |zone| fits(*zone)).next()
-        });
-
-        let placed = Placed { volume: &volume, layout, entries: Mutex::new(BTreeMap::new()) };
-        self.each_batch(options, |pages, images| placed.write(pages, images))?;
-        for (zone, pages) in &self.backup.contents.zones {
-            let lost = pages.lost.iter().map(|place| PageId::new(*zone, (*place).into()));
-            placed
-                .entries
-                .lock()
-                .extend(lost.map(|page| (page, Entry::bare(Backup::Lost, Lsn::NONE).pack())));
+        store.log.writable()?;
+        self.write_images(&store, options)?;
+        for page in &self.backup.contents.lost {
+            make_room(&store)?;
+            store.index.set_restored(*page, Entry::new(PageState::Lost, Lsn::NONE))?;
         }
-        replay(&placed, &mut self.log, self.backup.contents.begin..self.end, options)?;
-        let entries = placed.entries.into_inner();
+        replay(&store, &mut self.log, self.backup.contents.begin..self.end)?;
+        // From here on the new store's own log covers every change.
+        store.checkpointer.run(crate::maintenance::Reclaim::Usual)?;
+        if store.index.has_lost_pages()? {
+            store.sweep.find_losses()?;
+        }
+        let lost = store.sweep.lost_ranges();
+        store.close()?;
+        store.label.update(|root| root.media.unfinished = false)?;
+        Ok(lost)
+    }
 
-        let ledger = self.ledger.without_history();
-        let log = LogMark::carry_over(&volume, free, kept, ledger, |from, out| self.log.copy(from, out))?;
-        let root = Root::new(layout, log_size, log, media);
-        Store::analyse(volume, root, options.clone(), entries.into())?.0.checkpoint_now(false)
+    fn write_images(&self, store: &Store, options: &Options) -> Result<()> {
+        // Knowing the size, the store forms stripes of the right width from the start.
+        store.stripes.provide(self.image_bytes.unwrap_or(self.stored_bytes()))?;
+        let writer = Mutex::new(RunWriter::default());
+        self.each_batch(options, |bytes| {
+            let mut images = Vec::new();
+            for image in Image::all_in(bytes) {
+                store.index.admit_number(image.page())?;
+                let origin = Origin::Packed { chain_len: 0, chain_blocks: ChainBlocks::default() };
+                let new = NewImage {
+                    page: image.page(),
+                    lsn: image.lsn(),
+                    needs_cleanup: image.needs_cleanup(),
+                    origin,
+                };
+                images.push((new, image.bytes().len()));
+            }
+            let writer = &mut *writer.lock();
+            store.checkpointer.run_if_due()?;
+            store.checkpointer.find_log_room_for_records(images.len() as u64)?;
+            let mut write = StripeWrite::new(&store.stripes, Stream::WriteBack, writer);
+            write.add(&images, bytes)?;
+            write.commit(Claim::Reserved)
+        })
     }
 }

@@ -50,7 +50,7 @@ impl Editor<'_> {
     ) -> usize {
         let size = cell_header.len() + suffix.len() + room;
         if usize::from(self.node().header.heap.get()) < self.node().slots_end() + SLOT + size {
-            self.compact();
+            self.defragment();
         }
         let at = self.slot_offset(slot);
         let end = self.node().slots_end();
@@ -114,7 +114,7 @@ impl Editor<'_> {
         header.dead += dead as u16;
     }
 
-    fn compact(&mut self) {
+    fn defragment(&mut self) {
         let node = self.node();
         let mut fresh = NodeBuilder::new(self.0.len(), Shape::of(node));
         let fitted = fresh.copy(node, 0..node.len());
@@ -161,11 +161,11 @@ impl NodeBuilder {
         header.prefix_len.set(fences.prefix_len() as u16);
         header.low_len.set(low.len() as u16);
         header.high_len.set(high.len() as u16);
-        header.chain_len.set(chain.len() as u16);
+        header.foster_high_len.set(chain.len() as u16);
         header.flags = if fences.high.is_none() { HIGH_OPEN } else { 0 };
-        if let Some((foster, chain_high)) = fences.foster {
+        if let Some((foster, foster_high)) = fences.foster {
             header.foster.set(foster.0);
-            header.flags |= if chain_high.is_none() { CHAIN_OPEN } else { 0 };
+            header.flags |= if foster_high.is_none() { CHAIN_OPEN } else { 0 };
         }
         let mut at = HEADER;
         for key in [low, high, chain] {

@@ -1,108 +1,268 @@
-//! A page's entry in the recovery index (§5.2.2). It is the page's entry in the space map as well.
-//!
-//! ```text
-//! bits   56         4     8      16      12     32
-//!      | PageLSN | tag | slot | floor | base | trail |
-//! ```
-//!
-//! `floor` and `trail` are distances from the PageLSN, in segments and bytes; zero is none. Tags 7 to 15
-//! are free.
+//! The entries of the recovery index (§5.2.2) and of the stripe table. Index pages and log records hold the same bytes.
 
-use zerocopy::little_endian::U128;
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use crate::ids::Lsn;
+use crate::stripe::{Extents, GROUPS, Generation, Location, MAX_ZONES, Run, Stripe, StripeId};
 
-/// Where a rebuild of the page starts.
+/// What the index knows of one page. A page is allocated unless it is [`Free`](PageState::Free).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Backup {
-    /// The page is not allocated.
-    #[default]
-    Free,
-    /// Its format record; the page itself has never been written.
-    Unwritten,
-    /// Its format record.
-    Format,
-    /// An image in the log.
-    Image,
-    /// A backup page, in this slot of its zone.
-    Slot(u8),
-    /// Nothing yet: the index page that knew was lost. The page counts as allocated.
-    Unknown,
-    /// Every source is gone.
-    Lost,
+pub(crate) struct Entry {
+    /// The PageLSN last written. For a page that is free or lost, where the log stood when it became so.
+    pub lsn: Lsn,
+    pub state: PageState,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Entry {
-    /// The PageLSN last written. For a free page, where the log stood when it was freed.
-    pub lsn: Lsn,
-    pub backup: Backup,
-    /// The start of the oldest log segment that a rebuild needs.
-    pub floor: Option<Lsn>,
-    /// The page's count of updates when the backup was taken.
-    pub base: u32,
-    /// The record of the last write, which lists where the chain lies.
-    pub trail: Option<Lsn>,
+pub(crate) enum PageState {
+    #[default]
+    Free,
+    /// It has no image yet, and the log has all of it.
+    Unwritten,
+    Stored(StoredImage),
+    /// Every source is gone.
+    Lost,
+    /// It still lies where format 1 put it. Only [`format1`](crate::format1) knows these bytes.
+    Format1([u8; 9]),
+}
+
+/// A page's newest image, and the way to the image before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct StoredImage {
+    pub at: Location,
+    /// A leaf with ghosts or without rows, which clean-up must find again after a restart.
+    pub needs_cleanup: bool,
+    /// The records between the image before and this one, up to 255.
+    pub chain_len: u8,
+    /// The record of the write. It names the image before, and the log blocks that hold the chain.
+    pub write_record: Option<Lsn>,
+}
+
+impl Entry {
+    pub(crate) fn new(state: PageState, lsn: Lsn) -> Entry {
+        Entry { lsn, state }
+    }
+
+    pub(crate) fn is_free(&self) -> bool {
+        self.state == PageState::Free
+    }
+
+    pub(crate) fn stored(&self) -> Option<StoredImage> {
+        if let PageState::Stored(image) = self.state { Some(image) } else { None }
+    }
+
+    pub(crate) fn location(&self) -> Option<Location> {
+        self.stored().map(|image| image.at)
+    }
+
+    /// An entry as format 1 stored it: the PageLSN, then nine bytes that start with a tag of four bits.
+    pub(crate) fn from_format1(bytes: [u8; 16]) -> Entry {
+        let [lsn @ .., _, _, _, _, _, _, _, _, _] = bytes;
+        let [_, _, _, _, _, _, _, rest @ ..] = bytes;
+        let state = match rest[0] & 0xf {
+            0 => PageState::Free,
+            1 => PageState::Unwritten,
+            6 => PageState::Lost,
+            _ => PageState::Format1(rest),
+        };
+        Entry { lsn: lsn_from(lsn), state }
+    }
+
+    pub(crate) fn pack(&self) -> PackedEntry {
+        let mut packed = PackedEntry::new_zeroed();
+        packed.lsn.copy_from_slice(&self.lsn.0.to_le_bytes()[..7]);
+        packed.tag = match self.state {
+            PageState::Free => FREE,
+            PageState::Unwritten => UNWRITTEN,
+            PageState::Lost => LOST,
+            PageState::Format1(bytes) => {
+                packed.at.as_mut_bytes()[..bytes.len()].copy_from_slice(&bytes);
+                FORMAT1
+            }
+            PageState::Stored(image) => {
+                packed.at = PackedLocation::new(image.at);
+                packed.chain_len = image.chain_len;
+                // A record that lies further on than this has long outlived the chain.
+                let distance =
+                    image.write_record.and_then(|record| u32::try_from(record.since(self.lsn)).ok());
+                packed.write_record.set(distance.unwrap_or(0));
+                if image.needs_cleanup { STORED_NEEDS_CLEANUP } else { STORED }
+            }
+        };
+        packed
+    }
+}
+
+const FREE: u8 = 0;
+const UNWRITTEN: u8 = 1;
+const STORED: u8 = 2;
+const STORED_NEEDS_CLEANUP: u8 = 3;
+const LOST: u8 = 4;
+const FORMAT1: u8 = 5;
+
+fn lsn_from([a, b, c, d, e, f, g]: [u8; 7]) -> Lsn {
+    Lsn(u64::from_le_bytes([a, b, c, d, e, f, g, 0]))
+}
+
+/// An [`Entry`] in 24 bytes. All zeroes is a free page.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned,
+)]
+#[repr(C)]
+pub(crate) struct PackedEntry {
+    lsn: [u8; 7],
+    tag: u8,
+    at: PackedLocation,
+    chain_len: u8,
+    /// Its distance from `lsn`; zero for none.
+    write_record: U32,
+}
+
+impl PackedEntry {
+    #[inline]
+    pub(crate) fn is_free(&self) -> bool {
+        self.tag == FREE
+    }
+
+    /// The stripe with the page's image, without unpacking the rest.
+    #[inline]
+    pub(crate) fn stripe(&self) -> Option<StripeId> {
+        matches!(self.tag, STORED | STORED_NEEDS_CLEANUP).then(|| StripeId(self.at.stripe.get()))
+    }
+
+    /// A tag that means nothing reads as [`PageState::Lost`].
+    pub(crate) fn unpack(&self) -> Entry {
+        let lsn = lsn_from(self.lsn);
+        let state = match self.tag {
+            FREE => PageState::Free,
+            UNWRITTEN => PageState::Unwritten,
+            STORED | STORED_NEEDS_CLEANUP => PageState::Stored(StoredImage {
+                at: self.at.unpack(),
+                needs_cleanup: self.tag == STORED_NEEDS_CLEANUP,
+                chain_len: self.chain_len,
+                write_record: (self.write_record != 0)
+                    .then(|| Lsn(lsn.0 + u64::from(self.write_record.get()))),
+            }),
+            FORMAT1 => PageState::Format1(std::array::from_fn(|i| self.at.as_bytes()[i])),
+            _ => PageState::Lost,
+        };
+        Entry { lsn, state }
+    }
 }
 
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned,
 )]
 #[repr(C)]
-pub(crate) struct PackedEntry(U128);
+pub(super) struct PackedLocation {
+    stripe: U32,
+    run: [u8; 2],
+    position: [u8; 3],
+    len: U16,
+}
 
-impl Entry {
-    pub(crate) fn bare(backup: Backup, lsn: Lsn) -> Entry {
-        Entry { lsn, backup, ..Entry::default() }
+impl PackedLocation {
+    pub(super) fn new(at: Location) -> PackedLocation {
+        let [position @ .., _] = at.position.to_le_bytes();
+        PackedLocation { stripe: at.stripe.0.into(), run: at.run.to_bytes(), position, len: at.len.into() }
     }
 
-    pub(crate) fn formatted(lsn: Lsn) -> Entry {
-        Entry { floor: Some(lsn), ..Entry::bare(Backup::Unwritten, lsn) }
-    }
-
-    pub(crate) fn pack(&self) -> PackedEntry {
-        let (tag, slot) = match self.backup {
-            Backup::Free => (0, 0),
-            Backup::Unwritten => (1, 0),
-            Backup::Format => (2, 0),
-            Backup::Image => (3, 0),
-            Backup::Slot(slot) => (4, slot),
-            Backup::Unknown => (5, 0),
-            Backup::Lost => (6, 0),
-        };
-        // The log's limit keeps a chain well within 2^16 segments.
-        let floor = self
-            .floor
-            .map_or(0, |floor| (self.lsn.segment().saturating_sub(floor.segment()) + 1).min(0xffff));
-        let trail = self.trail.and_then(|trail| u32::try_from(trail.since(self.lsn)).ok()).unwrap_or(0);
-        let bits = u128::from(self.lsn.0)
-            | tag << 56
-            | u128::from(slot) << 60
-            | u128::from(floor) << 68
-            | u128::from(self.base.min(0xfff)) << 84
-            | u128::from(trail) << 96;
-        PackedEntry(bits.into())
+    pub(super) fn unpack(self) -> Location {
+        let [a, b, c] = self.position;
+        Location {
+            stripe: StripeId(self.stripe.get()),
+            run: Run::from_bytes(self.run),
+            position: u32::from_le_bytes([a, b, c, 0]),
+            len: self.len.get(),
+        }
     }
 }
 
-impl PackedEntry {
-    /// A tag from a later release reads as [`Backup::Unknown`].
-    pub(crate) fn unpack(self) -> Entry {
-        let field = |at: u32, bits: u32| (self.0.get() >> at) as u64 & ((1 << bits) - 1);
-        let lsn = Lsn(field(0, 56));
-        let backup = match field(56, 4) {
-            0 => Backup::Free,
-            1 => Backup::Unwritten,
-            2 => Backup::Format,
-            3 => Backup::Image,
-            4 => Backup::Slot(field(60, 8) as u8),
-            6 => Backup::Lost,
-            _ => Backup::Unknown,
-        };
-        let floor =
-            field(68, 16).checked_sub(1).map(|back| Lsn::of_segment(lsn.segment().saturating_sub(back)));
-        let trail = Some(field(96, 32)).filter(|ahead| *ahead > 0).map(|ahead| Lsn(lsn.0 + ahead));
-        Entry { lsn, backup, floor, base: field(84, 12) as u32, trail }
+/// What one place in the stripe table stands for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum TableSlot {
+    #[default]
+    Free,
+    Stripe(Stripe),
+    /// A zone that still holds pages of format 1.
+    OldZone {
+        zone: u32,
+        /// The oldest log that a repair of one of them needs.
+        oldest_needed_lsn: Option<Lsn>,
+    },
+}
+
+impl TableSlot {
+    pub(crate) fn stripe(&self) -> Option<&Stripe> {
+        if let TableSlot::Stripe(stripe) = self { Some(stripe) } else { None }
+    }
+
+    pub(crate) fn zones(&self) -> &[u32] {
+        match self {
+            TableSlot::Free => &[],
+            TableSlot::Stripe(stripe) => stripe.extents.zones(),
+            TableSlot::OldZone { zone, .. } => std::slice::from_ref(zone),
+        }
+    }
+
+    pub(crate) fn lies_below(&self, zone: u32) -> bool {
+        self.zones().iter().all(|ours| *ours < zone)
+    }
+
+    pub(crate) fn pack(&self) -> PackedSlot {
+        let mut packed = PackedSlot::new_zeroed();
+        packed.zone_count = self.zones().len() as u8;
+        packed.zones.iter_mut().zip(self.zones()).for_each(|(packed, zone)| packed.set(*zone));
+        match *self {
+            TableSlot::Free => {}
+            TableSlot::Stripe(stripe) => {
+                packed.tag = STRIPE;
+                packed.groups.set(stripe.groups);
+                packed.generation_or_lsn.set(stripe.generation.0);
+            }
+            TableSlot::OldZone { oldest_needed_lsn, .. } => {
+                packed.tag = OLD_ZONE;
+                packed.generation_or_lsn.set(oldest_needed_lsn.unwrap_or_default().0);
+            }
+        }
+        packed
+    }
+}
+
+const STRIPE: u8 = 1;
+const OLD_ZONE: u8 = 2;
+
+/// A [`TableSlot`] in 48 bytes. All zeroes is a free one.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub(crate) struct PackedSlot {
+    tag: u8,
+    zone_count: u8,
+    groups: U16,
+    generation_or_lsn: U64,
+    zones: [U32; MAX_ZONES],
+}
+
+impl PackedSlot {
+    /// `None` if it makes no sense.
+    pub(crate) fn unpack(&self, id: StripeId) -> Option<TableSlot> {
+        let zones = self.zones.map(U32::get);
+        let zones = zones.get(..self.zone_count.into())?;
+        let number = self.generation_or_lsn.get();
+        match (self.tag, zones) {
+            (FREE, []) => Some(TableSlot::Free),
+            (STRIPE, _) if self.groups.get() <= GROUPS => Some(TableSlot::Stripe(Stripe {
+                id,
+                generation: Generation(number),
+                extents: Extents::new(zones)?,
+                groups: self.groups.get(),
+            })),
+            (OLD_ZONE, [zone]) => Some(TableSlot::OldZone {
+                zone: *zone,
+                oldest_needed_lsn: (number > 0).then_some(Lsn(number)),
+            }),
+            _ => None,
+        }
     }
 }

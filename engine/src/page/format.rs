@@ -1,13 +1,13 @@
 //! The bytes of a B-tree node.
 //!
 //! ```text
-//! | Header | low | high | chain high | Slot Slot Slot →   free   ← cell cell cell | Trailer |
+//! | Header | low | high | foster high | Slot Slot Slot →   free   ← cell cell cell | Trailer |
 //!
 //! leaf cell     | LeafCell | key suffix | value | unused room |
 //! branch cell   | child page | key suffix |
 //! ```
 //!
-//! The node holds the keys from `low` up to but not including `high`. With a foster child, `chain high`
+//! The node holds the keys from `low` up to but not including `high`. With a foster child, `foster high`
 //! is the high fence of the whole foster chain; without one it is not stored. Keys are stored without
 //! the prefix that `low` and `high` share. A branch's slot holds its child's low fence.
 
@@ -35,12 +35,12 @@ pub(super) struct Header {
     pub void: U64,
     /// Where the lowest cell starts.
     pub heap: U16,
-    /// Bytes between cells that a compaction would win back.
+    /// Bytes between cells that defragmenting would win back.
     pub dead: U16,
     pub prefix_len: U16,
     pub low_len: U16,
     pub high_len: U16,
-    pub chain_len: U16,
+    pub foster_high_len: U16,
     pub ghosts: U16,
     /// The slot after the last insertion, which tells a run of ascending or descending keys.
     pub next_insert: U16,
@@ -48,10 +48,10 @@ pub(super) struct Header {
 
 /// Header flag: `high` is above every key.
 pub(super) const HIGH_OPEN: u8 = 1;
-/// Header flag: `chain high` is above every key.
+/// Header flag: `foster high` is above every key.
 pub(super) const CHAIN_OPEN: u8 = 2;
 
-pub(super) const TRAIL_LEN: usize = 16;
+pub(super) const MAX_CHAIN_BLOCKS: usize = 16;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -62,7 +62,7 @@ pub(super) struct Trailer {
     pub updates: U32,
     /// Where the latest records lie in the log, indexed by `updates`: the block's low 30 bits, then two
     /// bits for how many further blocks the record reaches into.
-    pub trail: [U32; TRAIL_LEN],
+    pub chain_blocks: [U32; MAX_CHAIN_BLOCKS],
 }
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]

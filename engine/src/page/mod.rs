@@ -1,12 +1,13 @@
 //! Page layouts, log records, and redo as a pure function of a page and a record.
 //!
 //! Normal running changes a page only through [`redo`], so a page rebuilt from an older image and its
-//! chain equals the lost one byte for byte.
+//! chain has the very rows of the lost one.
 
 mod edit;
 mod entry;
 mod format;
 mod node;
+mod packed;
 mod record;
 mod record_codec;
 mod redo;
@@ -14,10 +15,11 @@ mod shape;
 mod verify;
 
 pub(crate) use edit::NodeBuilder;
-pub(crate) use entry::{Backup, Entry, PackedEntry};
+pub(crate) use entry::{Entry, PackedEntry, PackedSlot, PageState, StoredImage, TableSlot};
 pub(crate) use format::{CellKind, Stamp, Version, chunk_len, max_inline};
 pub(crate) use node::Node;
-pub(crate) use record::{Change, Image, Owner, PageRecord, Record, Trail, Undo};
+pub(crate) use packed::{Packed, VersionsNeeded, is_same_node, unpack};
+pub(crate) use record::{ChainBlocks, Change, LogImage, Owner, PageRecord, Record, Undo};
 pub(crate) use record_codec::{Frame, decode_event, encode_event};
 pub(crate) use redo::redo;
 pub(crate) use shape::{Fences, Shape};

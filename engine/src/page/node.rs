@@ -7,10 +7,10 @@ use zerocopy::FromBytes;
 use zerocopy::little_endian::U64;
 
 use super::format::{
-    BRANCH_CELL, CHAIN_OPEN, CellKind, HEADER, HIGH_OPEN, Header, LEAF_CELL, LeafCell, SLOT, Slot, TRAIL_LEN,
-    TRAILER, Trailer, Version, head,
+    BRANCH_CELL, CHAIN_OPEN, CellKind, HEADER, HIGH_OPEN, Header, LEAF_CELL, LeafCell, MAX_CHAIN_BLOCKS,
+    SLOT, Slot, TRAILER, Trailer, Version, head,
 };
-use super::record::{Image, Trail};
+use super::record::{ChainBlocks, LogImage};
 use super::shape::{Fences, Shape};
 use crate::ids::{Lsn, PageId, TreeId, TxnId};
 
@@ -102,7 +102,7 @@ impl<'a> Node<'a> {
 
     /// The high fence that the parent knows.
     #[inline]
-    pub(crate) fn chain_high(self) -> Option<&'a [u8]> {
+    pub(crate) fn foster_high(self) -> Option<&'a [u8]> {
         if self.foster().is_none() {
             return self.high();
         }
@@ -110,14 +110,14 @@ impl<'a> Node<'a> {
             return None;
         }
         let end = self.slots_start();
-        Some(&self.bytes[end - usize::from(self.header.chain_len.get())..end])
+        Some(&self.bytes[end - usize::from(self.header.foster_high_len.get())..end])
     }
 
     pub(crate) fn fences(self) -> Fences<'a> {
         Fences {
             low: self.low(),
             high: self.high(),
-            foster: self.foster().map(|page| (page, self.chain_high())),
+            foster: self.foster().map(|page| (page, self.foster_high())),
         }
     }
 
@@ -133,8 +133,8 @@ impl<'a> Node<'a> {
 
     #[inline]
     pub(super) fn slots_start(self) -> usize {
-        let Header { low_len, high_len, chain_len, .. } = self.header;
-        HEADER + usize::from(low_len.get()) + usize::from(high_len.get()) + usize::from(chain_len.get())
+        let Header { low_len, high_len, foster_high_len, .. } = self.header;
+        HEADER + usize::from(low_len.get()) + usize::from(high_len.get()) + usize::from(foster_high_len.get())
     }
 
     #[inline]
@@ -312,16 +312,16 @@ impl<'a> Node<'a> {
     }
 
     /// Where the last `records` records of the chain lie, as far as the page remembers.
-    pub(crate) fn trail(self, records: usize) -> Trail {
+    pub(crate) fn chain_blocks(self, records: usize) -> ChainBlocks {
         let trailer = self.trailer();
         let newest = trailer.updates.get() as usize;
-        let known = records.min(TRAIL_LEN).min(newest + 1);
-        Trail::new((0..known).map(|back| trailer.trail[(newest - back) % TRAIL_LEN]))
+        let known = records.min(MAX_CHAIN_BLOCKS).min(newest + 1);
+        ChainBlocks::new((0..known).map(|back| trailer.chain_blocks[(newest - back) % MAX_CHAIN_BLOCKS]))
     }
 
     /// The page without its free middle and its trailer.
-    pub(crate) fn image(self) -> Image<'a> {
-        Image {
+    pub(crate) fn image(self) -> LogImage<'a> {
+        LogImage {
             front: &self.bytes[..self.slots_end()],
             back: &self.bytes[self.header.heap.get().into()..self.bytes.len() - TRAILER],
         }

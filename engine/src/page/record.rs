@@ -2,10 +2,11 @@
 
 use zerocopy::little_endian::U32;
 
-use super::entry::Entry;
-use super::format::{CellKind, TRAIL_LEN, Version};
+use super::entry::{Entry, PageState, TableSlot};
+use super::format::{CellKind, MAX_CHAIN_BLOCKS, Version};
 use crate::event::RepairEvent;
 use crate::ids::{Lsn, PageId, Span, TreeId, TxnId};
+use crate::stripe::{Location, StripeId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Record<'a> {
@@ -19,7 +20,15 @@ pub(crate) enum Record<'a> {
     Index {
         page: PageId,
         entry: Entry,
-        trail: Trail,
+        /// The image that this kills. For a write, it is the page's backup in the paper's sense (§5.2.1).
+        replaced: Option<Location>,
+        /// The chain from that image to the new one. Empty unless the page has changed.
+        chain_blocks: ChainBlocks,
+    },
+    /// Sets an entry of the stripe table: a stripe has more groups, or is free.
+    Stripe {
+        id: StripeId,
+        slot: TableSlot,
     },
     Repair(RepairEvent),
     /// Undo could not reach a change of the transaction, because the page on its way is lost.
@@ -61,8 +70,8 @@ pub(crate) struct Undo<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Change<'a> {
     /// Allocates the page and gives it its first contents.
-    Format(Image<'a>),
-    Image(Image<'a>),
+    Format(LogImage<'a>),
+    Image(LogImage<'a>),
     /// A transaction's write, stamped with this record. It inserts at `slot` unless the key is there.
     Write {
         slot: u16,
@@ -98,7 +107,7 @@ pub(crate) enum Change<'a> {
         key: &'a [u8],
         child: PageId,
     },
-    /// Points a branch to the new place of a child.
+    /// Points a branch to a child that has a new number. Only logs of format 1 have it.
     Repoint {
         slot: u16,
         child: PageId,
@@ -113,7 +122,7 @@ pub(crate) enum Change<'a> {
 
 /// A node without its free middle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Image<'a> {
+pub(crate) struct LogImage<'a> {
     pub front: &'a [u8],
     pub back: &'a [u8],
 }
@@ -121,21 +130,21 @@ pub(crate) struct Image<'a> {
 /// The log blocks that hold a chain, so that a repair can fetch them all at once. Only a hint: the back
 /// pointers decide.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Trail {
+pub(crate) struct ChainBlocks {
     len: usize,
-    marks: [U32; TRAIL_LEN],
+    marks: [U32; MAX_CHAIN_BLOCKS],
 }
 
-impl Trail {
-    pub(super) fn new(marks: impl IntoIterator<Item = U32>) -> Trail {
-        let mut trail = Trail::default();
-        for mark in marks.into_iter().take(TRAIL_LEN) {
-            if trail.marks().last() != Some(&mark) {
-                trail.marks[trail.len] = mark;
-                trail.len += 1;
+impl ChainBlocks {
+    pub(super) fn new(marks: impl IntoIterator<Item = U32>) -> ChainBlocks {
+        let mut chain_blocks = ChainBlocks::default();
+        for mark in marks.into_iter().take(MAX_CHAIN_BLOCKS) {
+            if chain_blocks.marks().last() != Some(&mark) {
+                chain_blocks.marks[chain_blocks.len] = mark;
+                chain_blocks.len += 1;
             }
         }
-        trail
+        chain_blocks
     }
 
     pub(super) fn mark(span: Span) -> U32 {
@@ -165,11 +174,16 @@ impl Record<'_> {
     /// What this record does to the recovery index, when it lies at `lsn`.
     pub(crate) fn index_entry(&self, lsn: Lsn) -> Option<(PageId, Entry)> {
         match *self {
-            Record::Index { page, entry, trail } => {
-                Some((page, Entry { trail: (!trail.is_empty()).then_some(lsn), ..entry }))
+            Record::Index { page, mut entry, chain_blocks, .. } => {
+                if let PageState::Stored(image) = &mut entry.state
+                    && !chain_blocks.is_empty()
+                {
+                    image.write_record = Some(lsn);
+                }
+                Some((page, entry))
             }
             Record::Page(PageRecord { page, change: Change::Format(_), .. }) => {
-                Some((page, Entry::formatted(lsn)))
+                Some((page, Entry::new(PageState::Unwritten, lsn)))
             }
             _ => None,
         }

@@ -12,24 +12,28 @@ use std::time::{Duration, UNIX_EPOCH};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::entry::PackedEntry;
+use super::entry::{Entry, PackedEntry, PackedLocation, PackedSlot};
 use super::format::{CellKind, Stamp, Version};
-use super::record::{Change, Image, Owner, PageRecord, Record, Trail, Undo};
+use super::record::{ChainBlocks, Change, LogImage, Owner, PageRecord, Record, Undo};
 use crate::codec::{Decoder, Encode};
 use crate::event::{Cause, RepairEvent, Source, Structure};
 use crate::ids::{TreeId, TxnId};
 use crate::layout::MAX_PAGE_SIZE;
+use crate::stripe::StripeId;
 
 const BEGIN: u8 = 1;
 const COMMIT: u8 = 2;
 const ABORT: u8 = 3;
-const INDEX: u8 = 4;
+/// Read, and never written.
+const INDEX_OF_FORMAT_1: u8 = 4;
 const REPAIR: u8 = 5;
 const SYSTEM: u8 = 6;
 const UPDATE: u8 = 7;
 const COMPENSATION: u8 = 8;
 const NOT_UNDONE: u8 = 9;
 const FILLER: u8 = 10;
+const INDEX: u8 = 11;
+const STRIPE: u8 = 12;
 
 /// The first bytes of a record.
 #[derive(Clone, Copy)]
@@ -70,11 +74,17 @@ impl<'a> Record<'a> {
                 out.int(txn.0);
                 ABORT
             }
-            Record::Index { page, entry, trail } => {
+            Record::Index { page, entry, replaced, chain_blocks } => {
                 out.int(page.0);
                 out.extend_from_slice(entry.pack().as_bytes());
-                out.bytes(trail.marks().as_bytes());
+                out.bytes(replaced.map(PackedLocation::new).as_slice().as_bytes());
+                out.bytes(chain_blocks.marks().as_bytes());
                 INDEX
+            }
+            Record::Stripe { id, slot } => {
+                out.int(id.0.into());
+                out.extend_from_slice(slot.pack().as_bytes());
+                STRIPE
             }
             Record::Repair(event) => {
                 encode_event(event, out);
@@ -106,8 +116,22 @@ impl<'a> Record<'a> {
             INDEX => Record::Index {
                 page: input.page()?,
                 entry: input.fixed::<PackedEntry>()?.unpack(),
-                trail: Trail::new(<[U32]>::ref_from_bytes(input.bytes()?).ok()?.iter().copied()),
+                replaced: match input.bytes()? {
+                    [] => None,
+                    bytes => Some(PackedLocation::read_from_bytes(bytes).ok()?.unpack()),
+                },
+                chain_blocks: decode_chain_blocks(input)?,
             },
+            INDEX_OF_FORMAT_1 => Record::Index {
+                page: input.page()?,
+                entry: Entry::from_format1(input.fixed()?),
+                replaced: None,
+                chain_blocks: decode_chain_blocks(input)?,
+            },
+            STRIPE => {
+                let id = StripeId(input.int()?);
+                Record::Stripe { id, slot: input.fixed::<PackedSlot>()?.unpack(id)? }
+            }
             REPAIR => Record::Repair(decode_event(input)?),
             NOT_UNDONE => Record::NotUndone { txn: input.txn()?, page: input.page()? },
             FILLER => Record::Filler(std::mem::take(&mut input.0).len().try_into().ok()?),
@@ -116,6 +140,10 @@ impl<'a> Record<'a> {
         };
         input.0.is_empty().then_some(record)
     }
+}
+
+fn decode_chain_blocks(input: &mut Decoder<'_>) -> Option<ChainBlocks> {
+    Some(ChainBlocks::new(<[U32]>::ref_from_bytes(input.bytes()?).ok()?.iter().copied()))
 }
 
 #[inline]
@@ -211,8 +239,8 @@ fn encode_change(change: &Change<'_>, out: &mut Vec<u8>) {
 
 fn decode_change<'a>(input: &mut Decoder<'a>) -> Option<Change<'a>> {
     Some(match input.int::<u8>()? {
-        0 => Change::Format(Image { front: input.bytes()?, back: input.bytes()? }),
-        1 => Change::Image(Image { front: input.bytes()?, back: input.bytes()? }),
+        0 => Change::Format(LogImage { front: input.bytes()?, back: input.bytes()? }),
+        1 => Change::Image(LogImage { front: input.bytes()?, back: input.bytes()? }),
         2 => Change::Write {
             slot: input.int()?,
             key: input.bytes()?,

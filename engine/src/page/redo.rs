@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::edit::{Editor, NodeBuilder, SpareRoom};
-use super::format::{CellKind, HEADER, Stamp, TRAIL_LEN, TRAILER, Version};
+use super::format::{CellKind, HEADER, MAX_CHAIN_BLOCKS, Stamp, TRAILER, Version};
 use super::node::Node;
-use super::record::{Change, Image, PageRecord, Trail};
+use super::record::{ChainBlocks, Change, LogImage, PageRecord};
 use super::shape::{Fences, Shape};
 use super::verify::verify;
 use crate::MAX_KEY_LEN;
@@ -34,11 +34,11 @@ pub(crate) fn redo(page: &mut [u8], span: Span, record: &PageRecord<'_>) -> bool
     }
     page.header().lsn.set(span.lsn.0);
     let trailer = page.trailer();
-    trailer.trail[trailer.updates.get() as usize % TRAIL_LEN] = Trail::mark(span);
+    trailer.chain_blocks[trailer.updates.get() as usize % MAX_CHAIN_BLOCKS] = ChainBlocks::mark(span);
     true
 }
 
-fn load(page: &mut Editor<'_>, Image { front, back }: Image<'_>, id: PageId) -> bool {
+fn load(page: &mut Editor<'_>, LogImage { front, back }: LogImage<'_>, id: PageId) -> bool {
     let end = page.0.len() - TRAILER;
     if front.len() < HEADER || front.len() + back.len() > end {
         return false;
@@ -154,7 +154,7 @@ fn split(page: &mut Editor<'_>, key: &[u8], foster: PageId) -> bool {
     {
         return false;
     }
-    let fences = Fences { low: node.low(), high: Some(key), foster: Some((foster, node.chain_high())) };
+    let fences = Fences { low: node.low(), high: Some(key), foster: Some((foster, node.foster_high())) };
     let fresh = rebuilt(node, fences, node.lower_bound(key));
     replace(page, fresh)
 }

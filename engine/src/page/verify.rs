@@ -16,7 +16,7 @@ fn header_holds(node: Node<'_>) -> bool {
     let heap = usize::from(header.heap.get());
     header.flags & !(HIGH_OPEN | CHAIN_OPEN) == 0
         && node.lsn() <= Lsn::MAX
-        && [header.low_len, header.high_len, header.chain_len]
+        && [header.low_len, header.high_len, header.foster_high_len]
             .iter()
             .all(|len| usize::from(len.get()) <= MAX_KEY_LEN)
         && node.slots_end() <= heap
@@ -27,8 +27,8 @@ fn header_holds(node: Node<'_>) -> bool {
 fn fences_hold(node: Node<'_>) -> bool {
     let fences = node.fences();
     let foster_holds = match (fences.foster, fences.high) {
-        (None, _) => node.header.chain_len == 0,
-        (Some((_, chain_high)), Some(high)) => chain_high.is_none_or(|chain_high| high < chain_high),
+        (None, _) => node.header.foster_high_len == 0,
+        (Some((_, foster_high)), Some(high)) => foster_high.is_none_or(|foster_high| high < foster_high),
         (Some(_), None) => false,
     };
     foster_holds

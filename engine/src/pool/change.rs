@@ -1,10 +1,14 @@
 //! Logging a change and applying it, which is the only way that a page changes.
 
+use super::dirty::{STEP, charge_for};
 use super::{Guard, Pool};
 use crate::Result;
 use crate::ids::{Lsn, Span};
 use crate::log::Claim;
-use crate::page::{Backup, Change, Image, Owner, PageRecord, Record, Undo, redo};
+use crate::page::{Change, LogImage, Owner, PageRecord, PageState, Record, Undo, redo};
+
+/// About the fewest bytes that a change takes in the log.
+const SHORTEST_RECORD: usize = 20;
 
 /// One page's part of a system transaction.
 #[derive(Clone, Copy)]
@@ -36,7 +40,7 @@ impl Pool {
     pub(crate) fn system<const N: usize>(&self, steps: [(&mut Guard<'_>, Step<'_>); N]) -> Result<()> {
         let records = steps.each_ref().map(|(guard, step)| match step {
             Step::Change(change) => Record::Page(self.record(guard, *change)),
-            Step::Free => self.index.end_record(guard.page(), Backup::Free),
+            Step::Free => self.index.end_record(guard.page(), PageState::Free),
         });
         let allocates =
             steps.iter().any(|(_, step)| matches!(step, Step::Free | Step::Change(Change::Format(_))));
@@ -55,7 +59,8 @@ impl Pool {
 
     #[inline]
     fn record<'a>(&self, guard: &Guard<'_>, change: Change<'a>) -> PageRecord<'a> {
-        guard.frame.mark_dirty(self.log.end());
+        // Dirty before it is logged, so that a checkpoint that begins after the record finds the page.
+        self.dirty.raise(guard.frame, STEP);
         let prev = if matches!(change, Change::Format(_)) { Lsn::NONE } else { guard.node().lsn() };
         PageRecord { page: guard.page(), prev, owner: None, undo: None, change }
     }
@@ -67,11 +72,12 @@ impl Pool {
         assert!(redo(guard.bytes_mut(), span, record), "a change is checked before it is logged");
         guard.publish();
         let node = guard.node();
+        self.dirty.raise(guard.frame, charge_for(guard));
         if node.ghosts() > 0 && !had_ghosts {
-            self.note_untidy(node.id(), span.lsn);
+            self.queue_for_cleanup(node.id(), span.lsn);
         }
-        // An image now and then bounds the chain of a page that is never written.
-        if node.updates() as usize >= self.page_size / 20 {
+        // An image now and then bounds the chain of a page that is never written, and at most doubles its log.
+        if node.updates() as usize >= self.page_size / SHORTEST_RECORD {
             self.log_image(guard);
         }
     }
@@ -81,6 +87,6 @@ impl Pool {
         let image = guard.node().image();
         let (front, back) = (image.front.to_vec(), image.back.to_vec());
         // Where the log has no room, the next change tries again.
-        let _ = self.system([(guard, Step::Change(Change::Image(Image { front: &front, back: &back })))]);
+        let _ = self.system([(guard, Step::Change(Change::Image(LogImage { front: &front, back: &back })))]);
     }
 }

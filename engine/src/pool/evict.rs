@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::frame::{Frame, LOADING, REFERENCED, WRITING};
-use super::{Backups, Guard, Mode, Pool};
+use super::{Guard, Mode, Pool};
 use crate::ids::PageId;
 
 /// Dirty frames that the hand may pass before pages are written behind it, and before it stops to write.
@@ -62,6 +62,7 @@ impl Pool {
     /// Takes the page out of the cache, whatever its state.
     pub(super) fn release(&self, guard: &mut Guard<'_>) {
         self.table.remove(guard.page());
+        self.dirty.release(guard.frame.take_charge());
         guard.assign(PageId::NONE);
         self.free.lock().push(guard.index);
     }
@@ -102,8 +103,10 @@ impl Pool {
         if u64::from(self.fresh.load(Relaxed)) < count {
             return false;
         }
-        let mut outbox = self.outbox.lock();
-        let (hand, mut pages, mut clean) = (self.hand.load(Relaxed), Vec::new(), 0);
+        let mut write_back = self.write_back.lock();
+        let hand = self.hand.load(Relaxed);
+        let mut pages = Vec::new();
+        let mut clean = 0;
         for frame in (hand..hand + count).map(|at| self.frames.get((at % count) as u32)) {
             match (frame.has(REFERENCED | LOADING), frame.is_dirty()) {
                 (true, _) => {}
@@ -113,12 +116,12 @@ impl Pool {
             if clean >= enough && pages.len() < CROWDED as usize + clean / 4 {
                 return false;
             }
-            if pages.len() >= self.batch() {
+            if pages.len() >= self.write_batch_len() {
                 break;
             }
         }
         pages.sort_unstable();
-        if let Err(error) = self.write_batch(&mut outbox, &pages, Backups::DUE) {
+        if let Err(error) = self.write_batch(&mut write_back, &pages) {
             // Reads must go on, and the log can stand in for these pages.
             tracing::debug!("pages leave the cache unwritten: {error}");
             pages
@@ -129,11 +132,10 @@ impl Pool {
         !pages.is_empty()
     }
 
-    /// The caller holds the outbox, so no write of the page is under way.
-    pub(super) fn drop_page(&self, mut guard: Guard<'_>) {
-        let since = crate::ids::Lsn(guard.frame.dirty.load(Relaxed));
-        if since.is_some() {
-            self.index.fall_behind(guard.page(), since, guard.node().lsn());
+    /// The caller holds the lock of write-back, so no write of the page is under way.
+    fn drop_page(&self, mut guard: Guard<'_>) {
+        if guard.frame.is_dirty() {
+            self.index.note_needs_redo(guard.page(), guard.node().lsn());
         }
         self.release(&mut guard);
     }
@@ -141,7 +143,11 @@ impl Pool {
     /// Takes the page out of the cache, unless it has unwritten changes.
     pub(crate) fn evict(&self, page: PageId) -> bool {
         match self.peek(page, Mode::Exclusive) {
-            Some(mut guard) => is_spare(guard.frame).then(|| self.release(&mut guard)).is_some(),
+            Some(mut guard) if is_spare(guard.frame) => {
+                self.release(&mut guard);
+                true
+            }
+            Some(_) => false,
             None => !self.is_resident(page),
         }
     }

@@ -15,7 +15,7 @@ use mendb_blockdev::AlignedBuf;
 
 use super::arena::{Arena, prefer_huge_pages, prefetch};
 use super::latch::{Hold, Latch, Readers};
-use crate::ids::{Lsn, PageId};
+use crate::ids::PageId;
 use crate::page::Node;
 use crate::{Error, Result};
 
@@ -25,11 +25,9 @@ pub(super) const REFERENCED: u8 = 1;
 pub(super) const LOADING: u8 = 2;
 /// An image is on its way to the device.
 pub(super) const WRITING: u8 = 4;
-/// The page's place failed: write it even if unchanged, and proof-read it.
+/// Write the page even if it has not changed, since it needs a new place.
 pub(super) const REWRITE: u8 = 8;
-pub(super) const BACK_UP: u8 = 16;
-/// Made from its backup and chain, so doing that again cannot help.
-pub(super) const REBUILT: u8 = 32;
+/// A pin holds the arena's bytes, so the page lies on the heap.
 const ASIDE: u8 = 64;
 
 /// Frames are set up this many at a time, so that a large cache opens at once.
@@ -40,8 +38,12 @@ pub(super) struct Frame {
     latch: Latch,
     /// Changes only under the exclusive latch.
     page: AtomicU64,
-    /// Zero if clean; else no unwritten change lies below this LSN.
-    pub dirty: AtomicU64,
+    /// Zero if clean; see [`dirty`](super::dirty).
+    charge: AtomicU32,
+    /// The page's count of updates when it was last read or written. The difference is its chain's length.
+    pub written_updates: AtomicU32,
+    /// The length of the page's image; zero if it has none.
+    pub stored_len: AtomicU32,
     pins: AtomicU32,
     flags: AtomicU8,
     aside: UnsafeCell<Option<Box<AlignedBuf>>>,
@@ -55,7 +57,9 @@ impl Frame {
         Frame {
             latch: Latch::new(),
             page: 0.into(),
-            dirty: 0.into(),
+            charge: 0.into(),
+            written_updates: 0.into(),
+            stored_len: 0.into(),
             pins: 0.into(),
             flags: 0.into(),
             aside: None.into(),
@@ -82,17 +86,20 @@ impl Frame {
     }
 
     pub(super) fn is_dirty(&self) -> bool {
-        self.dirty.load(SeqCst) != 0
+        self.charge.load(SeqCst) != 0
     }
 
+    /// Gives the old charge, if that was lower.
     #[inline]
-    pub(super) fn mark_dirty(&self, since: Lsn) {
-        let marked = self.dirty.load(Relaxed);
-        if marked == 0 || marked > since.0 {
-            let _ = self
-                .dirty
-                .fetch_update(SeqCst, SeqCst, |old| Some(if old == 0 { since.0 } else { old.min(since.0) }));
+    pub(super) fn raise_charge(&self, charge: u32) -> Option<u32> {
+        if self.charge.load(Relaxed) >= charge {
+            return None;
         }
+        Some(self.charge.fetch_max(charge, SeqCst)).filter(|old| *old < charge)
+    }
+
+    pub(super) fn take_charge(&self) -> u32 {
+        self.charge.swap(0, SeqCst)
     }
 }
 
@@ -228,7 +235,8 @@ impl<'a> Guard<'a> {
         assert!(self.is_exclusive(), "a frame changes hands only under its exclusive latch");
         self.frame.clear(!(ASIDE | WRITING));
         self.frame.set(if page == PageId::NONE { 0 } else { LOADING });
-        self.frame.dirty.store(0, SeqCst);
+        assert!(!self.frame.is_dirty(), "a frame's charge is released before it changes hands");
+        self.frame.stored_len.store(0, Relaxed);
         self.frame.page.store(page.0, Release);
         self.hold.leave_quiet(false);
     }

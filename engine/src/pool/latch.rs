@@ -81,7 +81,7 @@ impl Latch {
         &'a self,
         readers: &Readers,
         patience: Duration,
-        wanted: impl FnOnce() -> bool,
+        wanted: impl Fn() -> bool,
     ) -> Option<Hold<'a>> {
         if !self.lock.try_lock_exclusive()
             && (patience.is_zero() || !self.lock.try_lock_exclusive_for(patience))
@@ -100,6 +100,10 @@ impl Latch {
                     return None;
                 }
                 yield_now();
+            }
+            // A reader may have marked the page for a rewrite.
+            if !wanted() {
+                return None;
             }
         }
         Some(hold)

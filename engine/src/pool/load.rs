@@ -1,21 +1,22 @@
 //! Bringing pages into the cache. Whoever maps a page first loads it, and repairs it for all who wait.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::frame::{BACK_UP, LOADING, REBUILT, REWRITE};
+use super::dirty::charge_for;
+use super::frame::{LOADING, REWRITE};
 use super::{Guard, Mode, Pool};
 use crate::Result;
-use crate::event::{Cause, Source, Structure};
 use crate::ids::PageId;
 use crate::log::Claim;
-use crate::page::Backup;
-use crate::recovery::{Fetch, Fetched, Loss, Mended};
+use crate::page::{Node, PageState, is_same_node};
+use crate::recovery::{Fetch, Fetched, Loss};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Loaded {
     /// It was in the cache a moment ago, or someone else has tried to load it: look again.
-    Maybe,
+    Retry,
     Unallocated,
     Lost(Loss),
 }
@@ -65,7 +66,10 @@ impl Pool {
 
     /// A frame for a page that is not in the cache, without reading it.
     pub(crate) fn claim(&self, page: PageId) -> Option<Vacant<'_>> {
-        (self.index.is_place(page) && !self.is_resident(page)).then(|| self.map(self.frame(), page))?
+        if !self.index.is_page_number(page) || self.is_resident(page) {
+            return None;
+        }
+        self.map(self.frame(), page)
     }
 
     /// Loads the first page, and as many of the others as frames are at hand for, in one submission. Tells
@@ -80,127 +84,126 @@ impl Pool {
             if let Some(guard) = self.peek(page, Mode::Shared) {
                 return Ok(Some(guard));
             }
-            if !matches!(self.load(&[page])?, Loaded::Maybe) {
+            if !matches!(self.load(&[page])?, Loaded::Retry) {
                 return Ok(None);
             }
         }
     }
 
     /// Like [`load`](Self::load), and marks the page lost if it cannot be rebuilt, so that it holds up
-    /// neither log reclaim nor undo. True if it is lost.
-    pub(crate) fn give_up(&self, page: PageId) -> Result<bool> {
-        let mark = |page| match self.index.entry(page)?.backup {
-            Backup::Lost => Ok(()),
+    /// neither a checkpoint, the cleaner nor undo. True if it is lost.
+    pub(crate) fn load_or_mark_lost(&self, page: PageId) -> Result<bool> {
+        let mark = |page| match self.index.entry(page)?.state {
+            PageState::Lost => Ok(()),
             _ => {
                 tracing::warn!(page = page.0, "every source of a page is gone");
-                self.index.append(&[self.index.end_record(page, Backup::Lost)], Claim::Reserved).map(drop)
+                self.index.append(&[self.index.end_record(page, PageState::Lost)], Claim::Reserved).map(drop)
             }
         };
         Ok(matches!(self.load_or(&[page], mark)?, Loaded::Lost(_)))
     }
 
     fn load_or(&self, pages: &[PageId], on_loss: impl Fn(PageId) -> Result<()>) -> Result<Loaded> {
-        let Some((&first, others)) = pages.split_first() else { return Ok(Loaded::Maybe) };
-        if !self.index.is_place(first) {
+        let Some((&first, others)) = pages.split_first() else { return Ok(Loaded::Retry) };
+        if !self.index.is_page_number(first) {
             return Ok(Loaded::Unallocated);
         }
         let mut vacants = Vec::from_iter(self.claim(first));
         let ours = !vacants.is_empty();
-        for &page in others.iter().filter(|page| self.index.is_place(**page) && !self.is_resident(**page)) {
+        for &page in
+            others.iter().filter(|page| self.index.is_page_number(**page) && !self.is_resident(**page))
+        {
             let Some(guard) = self.try_frame() else { break };
             vacants.extend(self.map(guard, page));
         }
 
-        let distrusted = self.distrusted.lock();
-        let mut fetches: Vec<_> = (vacants.iter_mut())
-            .map(|vacant| Fetch {
-                page: vacant.page(),
-                distrusted: distrusted.contains(&vacant.page()),
-                buf: vacant.bytes_mut(),
-            })
-            .collect();
-        drop(distrusted);
+        let mut fetches: Vec<_> =
+            vacants.iter_mut().map(|vacant| Fetch::new(vacant.page(), vacant.bytes_mut())).collect();
         let results = if fetches.is_empty() { Vec::new() } else { self.index.fetch(&mut fetches)? };
-        let mut repairs = Vec::new();
-        for (mut vacant, fetched) in vacants.into_iter().zip(&results) {
+        let stored_lens: Vec<u16> = fetches.iter().map(|fetch| fetch.stored_len).collect();
+        for ((mut vacant, fetched), stored_len) in vacants.into_iter().zip(&results).zip(stored_lens) {
+            vacant.frame.stored_len.store(stored_len.into(), Relaxed);
             match fetched {
+                Fetched::Page { needs_write, repair } => {
+                    self.admit(&mut vacant, *needs_write, repair.is_some())
+                }
                 Fetched::Lost(_) => on_loss(vacant.page())?,
-                fetched => repairs.extend(self.admit(&mut vacant, fetched)),
+                Fetched::Unallocated => {}
             }
         }
-        for repair in repairs {
-            self.index.repairs.report(repair);
+        for fetched in &results {
+            if let Fetched::Page { repair: Some(repair), .. } = fetched {
+                self.index.repairs.report(repair);
+            }
         }
 
-        Ok(match results.first().filter(|_| ours) {
+        if !ours {
+            return Ok(Loaded::Retry);
+        }
+        Ok(match results.first() {
             Some(Fetched::Unallocated) => Loaded::Unallocated,
             Some(Fetched::Lost(loss)) => Loaded::Lost(*loss),
-            Some(Fetched::Page { .. }) => Loaded::Maybe,
+            Some(Fetched::Page { .. }) => Loaded::Retry,
             None => {
                 self.await_load(first);
-                Loaded::Maybe
+                Loaded::Retry
             }
         })
     }
 
-    fn admit(&self, vacant: &mut Vacant<'_>, fetched: &Fetched) -> Option<Mended> {
-        let Fetched::Page { dirty_since, repair, needs_backup } = *fetched else { return None };
-        let (page, frame) = (vacant.page(), vacant.frame);
-        if repair.is_some_and(|repair| repair.cause == Cause::Fences) {
-            self.distrusted.lock().remove(&page);
-            frame.set(REBUILT);
-        }
-        // A page that is behind stays so in the index, and may leave the cache where nothing can be written.
-        if (dirty_since.is_some() || repair.is_some() || needs_backup) && self.log.writable().is_ok() {
-            frame.mark_dirty(dirty_since.unwrap_or(self.log.end()));
-            frame.set(if repair.is_some() { REWRITE } else { 0 } | if needs_backup { BACK_UP } else { 0 });
-            if repair.is_some() || needs_backup {
-                self.repaired.lock().push(page);
+    fn admit(&self, vacant: &mut Vacant<'_>, needs_write: bool, was_repaired: bool) {
+        let node = vacant.node();
+        vacant.frame.written_updates.store(if needs_write { 0 } else { node.updates() }, Relaxed);
+        // Where nothing can be written, the index goes on knowing that the page needs redo.
+        if needs_write && self.log.takes_records() {
+            self.dirty.raise(vacant.frame, charge_for(vacant));
+            if was_repaired {
+                self.queue_rewrite(vacant);
             }
         }
-        if vacant.node().ghosts() > 0 {
-            self.note_untidy(page, vacant.node().lsn());
+        if node.ghosts() > 0 {
+            self.queue_for_cleanup(node.id(), node.lsn());
         }
         vacant.publish();
-        repair
     }
 
-    fn await_load(&self, page: PageId) {
+    pub(super) fn mark_for_rewrite(&self, guard: &Guard<'_>) {
+        self.dirty.raise(guard.frame, charge_for(guard));
+        guard.frame.set(REWRITE);
+    }
+
+    fn queue_rewrite(&self, guard: &Guard<'_>) {
+        self.mark_for_rewrite(guard);
+        self.rewrite_queue.lock().insert(guard.page());
+    }
+
+    pub(super) fn await_load(&self, page: PageId) {
         while let Some(index) = self.table.get(page).filter(|index| self.frames.get(*index).has(LOADING)) {
             drop(self.frames.latch(index, Mode::Shared, Duration::from_millis(10), |_| true));
         }
     }
 
-    /// Has the page's next load rebuild it from its backup and chain. False if it was made that way already.
-    pub(crate) fn distrust(&self, page: PageId) -> bool {
-        let _outbox = self.outbox.lock();
-        match self.peek(page, Mode::Exclusive) {
-            Some(guard) if guard.frame.has(REBUILT) => return false,
-            Some(guard) => {
-                self.distrusted.lock().insert(page);
-                self.drop_page(guard);
-            }
-            None => {}
+    /// For a page whose fences a descent has found wrong: rebuilds it without its own image, and replaces it if the
+    /// result differs. The page in the cache stays until then, since it may be the only good one. False if a new
+    /// descent would find the same.
+    pub(crate) fn rebuild_if_wrong(&self, page: PageId) -> Result<bool> {
+        let Some(suspect) = self.peek(page, Mode::Shared).map(Guard::pin) else { return Ok(true) };
+        let lsn = suspect.node().lsn();
+        let mut rebuilt = vec![0; self.page_size];
+        let repair = self.index.rebuild_independently(page, lsn, &mut rebuilt)?;
+        let Some(repair) = repair else { return Ok(false) };
+        if is_same_node(suspect.node(), Node::new(&rebuilt)) {
+            return Ok(false);
         }
-        true
-    }
-
-    /// Sees to it that a page whose place has failed is written again.
-    pub(crate) fn rewrite(&self, page: PageId, cause: Cause) -> Result<()> {
-        let Some(guard) = self.peek(page, Mode::Shared) else { return self.load(&[page]).map(drop) };
-        guard.frame.mark_dirty(self.log.end());
-        let known = guard.frame.set(REWRITE) & REWRITE != 0;
+        let is_unchanged = |guard: &Guard<'_>| is_same_node(guard.node(), suspect.node());
+        let Some(mut guard) = self.peek(page, Mode::Exclusive).filter(is_unchanged) else { return Ok(true) };
+        guard.bytes_mut().copy_from_slice(&rebuilt);
+        guard.publish();
+        if self.log.takes_records() {
+            self.queue_rewrite(&guard);
+        }
         drop(guard);
-        if !known {
-            self.repaired.lock().push(page);
-            self.index.repairs.report(Mended::page(
-                Structure::Page,
-                page,
-                self.index.layout.home(page),
-                cause,
-                Source::Cache,
-            ));
-        }
-        Ok(())
+        self.index.repairs.report(&repair);
+        Ok(true)
     }
 }

@@ -3,40 +3,41 @@
 //! Invariants:
 //! - No one waits for the device while holding a page's latch, except to load that page. So a repair holds
 //!   up only the readers of the failed page.
-//! - A frame is marked dirty before its change is logged, and stays in the cache until the index has its
-//!   write, or knows that the page is behind.
+//! - A frame is marked dirty before its change is logged, and stays in the cache until the index has its image, or
+//!   knows that the page needs redo.
 //! - A page is written only when the log is durable past its PageLSN.
 
 mod arena;
 mod change;
+mod dirty;
 mod evict;
 mod frame;
 mod latch;
 mod load;
-mod settle;
+mod replay;
 mod table;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 pub(crate) use self::change::Step;
+use self::dirty::Dirty;
 use self::frame::{Frame, Frames, LOADING, REFERENCED};
 pub(crate) use self::frame::{Guard, Mode, Pinned};
 pub(crate) use self::load::{Loaded, Vacant};
-pub(crate) use self::settle::Overseer;
 use self::table::PageTable;
-pub(crate) use self::write::Backups;
-use self::write::Outbox;
+use self::write::WriteBack;
+pub(crate) use self::write::{Images, Which};
 use crate::Result;
 use crate::ids::{Lsn, PageId};
+use crate::lock::{Mutex, rank};
 use crate::log::Log;
 use crate::recovery::Index;
 use crate::signal::Signal;
+use crate::space::Stripes;
 
 /// The smallest cache, in pages.
 const MIN_FRAMES: u64 = 32;
@@ -47,6 +48,8 @@ const PATIENCE: Duration = Duration::from_micros(500);
 pub(crate) struct Pool {
     pub index: Arc<Index>,
     pub log: Arc<Log>,
+    pub stripes: Arc<Stripes>,
+    pub dirty: Dirty,
     pub page_size: usize,
     /// Raised when there is something to write behind the readers' backs.
     pub work: Signal,
@@ -58,27 +61,25 @@ pub(crate) struct Pool {
     populated: AtomicU32,
     hand: AtomicU64,
     /// Frames that held no page when they were put here.
-    free: Mutex<Vec<u32>>,
-    /// Held from copying a batch of pages until their writes are recorded.
-    outbox: Mutex<Outbox>,
-    /// The chain length past which a write takes a new backup.
-    backup_limit: u32,
-    backups_taken: [AtomicU64; 2],
-    /// Repaired pages that await their rewrite.
-    repaired: Mutex<Vec<PageId>>,
-    /// Pages whose next load must not use the image in their place.
-    distrusted: Mutex<BTreeSet<PageId>>,
+    free: Mutex<rank::Innermost, Vec<u32>>,
+    write_back: Mutex<rank::WriteBack, WriteBack>,
+    /// Gives the LSN below which every view sees every transaction. Those live in a higher layer.
+    horizon: OnceLock<Box<dyn Fn() -> Lsn + Send + Sync>>,
+    /// Repaired pages that need a new place.
+    rewrite_queue: Mutex<rank::Innermost, BTreeSet<PageId>>,
     /// Leaves with ghosts or much free space, each worth a look once the horizon has passed its LSN.
-    untidy: Mutex<BTreeMap<PageId, Lsn>>,
+    cleanup_queue: Mutex<rank::Innermost, BTreeMap<PageId, Lsn>>,
 }
 
 impl Pool {
-    pub(crate) fn new(index: Arc<Index>, cache_size: u64, backup_limit: u32) -> Result<Pool> {
+    pub(crate) fn new(index: Arc<Index>, stripes: Arc<Stripes>, cache_size: u64) -> Result<Pool> {
         let page_size = index.layout.page_size;
         let count = (cache_size / (page_size + size_of::<Frame>()) as u64).clamp(MIN_FRAMES, 1 << 31);
         Ok(Pool {
             log: index.log.clone(),
             index,
+            stripes,
+            dirty: Dirty::default(),
             page_size,
             work: Signal::default(),
             frames: Frames::new(count as u32, page_size)?,
@@ -87,13 +88,15 @@ impl Pool {
             populated: 0.into(),
             hand: 0.into(),
             free: Mutex::default(),
-            outbox: Mutex::default(),
-            backup_limit,
-            backups_taken: Default::default(),
-            repaired: Mutex::default(),
-            distrusted: Mutex::default(),
-            untidy: Mutex::default(),
+            write_back: Mutex::default(),
+            horizon: OnceLock::new(),
+            rewrite_queue: Mutex::default(),
+            cleanup_queue: Mutex::default(),
         })
+    }
+
+    pub(crate) fn set_horizon(&self, horizon: impl Fn() -> Lsn + Send + Sync + 'static) {
+        assert!(self.horizon.set(Box::new(horizon)).is_ok(), "a pool serves one set of transactions");
     }
 
     /// Latches a page that is in the cache. Never waits for the device, so other latches may be held.
@@ -147,17 +150,27 @@ impl Pool {
         self.table.get(page).is_some()
     }
 
-    /// The most pages that one caller should load or write at once.
+    /// The most pages that one caller should load at once.
     pub(crate) fn batch(&self) -> usize {
         (self.frames.count() as usize / 8).min((1 << 20) / self.page_size)
     }
 
-    pub(crate) fn note_untidy(&self, page: PageId, lsn: Lsn) {
-        self.untidy.lock().insert(page, lsn);
+    /// The most pages in one write. It ends on a whole group, so the more pages, the less of that is wasted.
+    pub(crate) fn write_batch_len(&self) -> usize {
+        (self.frames.count() as usize / 8).min((4 << 20) / self.page_size)
     }
 
-    /// Takes up to `most` of the untidy leaves that were noted below `horizon`.
-    pub(crate) fn take_untidy(&self, horizon: Lsn, most: usize) -> Vec<PageId> {
-        self.untidy.lock().extract_if(.., |_, lsn| *lsn < horizon).take(most).map(|(page, _)| page).collect()
+    pub(crate) fn queue_for_cleanup(&self, page: PageId, lsn: Lsn) {
+        self.cleanup_queue.lock().insert(page, lsn);
+    }
+
+    /// Takes up to `most` of the leaves that were queued below `horizon`.
+    pub(crate) fn take_cleanup_queue(&self, horizon: Lsn, most: usize) -> Vec<PageId> {
+        self.cleanup_queue
+            .lock()
+            .extract_if(.., |_, lsn| *lsn < horizon)
+            .take(most)
+            .map(|(page, _)| page)
+            .collect()
     }
 }

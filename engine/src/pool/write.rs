@@ -1,210 +1,264 @@
-//! Writing one batch of pages, in the order of Figure 11: the log, the pages, a flush, and only then the
-//! index. Each page is copied first, so the image on its way never changes and no writer waits for it.
+//! Write-back: packing dirty pages into images, and handing those to the stripes.
+//!
+//! A page is packed under its latch and written without it, so the image on its way never changes and no writer waits
+//! for the device.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
-use mendb_blockdev::{AlignedBuf, PageWrite};
-
-use super::frame::{BACK_UP, Frame, REWRITE, WRITING};
-use super::{Mode, Pool};
+use super::frame::{Frame, REWRITE, WRITING};
+use super::{Guard, Mode, Pool};
 use crate::ids::{Lsn, PageId};
-use crate::page::{Backup, Node};
-use crate::recovery::Written;
+use crate::log::Claim;
+use crate::page::{Packed, PageState, VersionsNeeded, verify};
+use crate::recovery::{NewImage, Origin};
+use crate::space::{Stream, StripeWrite};
+use crate::stripe::RunWriter;
 use crate::{Error, Result};
 
-/// Which pages get a new backup, besides those whose chain has passed the limit.
-#[derive(Clone, Copy)]
-pub(crate) enum Backups {
-    /// Those whose chain reaches below this.
-    Below(Lsn),
+/// The buffers of write-back. Their lock admits one batch at a time.
+#[derive(Default)]
+pub(super) struct WriteBack {
+    images: Images,
+    writer: RunWriter,
+}
+
+/// Images on their way to the device, end to end.
+#[derive(Default)]
+pub(crate) struct Images {
+    pub list: Vec<(NewImage, usize)>,
+    pub bytes: Vec<u8>,
+    /// Some hold room for an undo.
+    is_padded: bool,
+    packed: Packed,
+}
+
+impl Images {
+    pub(crate) fn clear(&mut self) {
+        self.list.clear();
+        self.bytes.clear();
+        self.is_padded = false;
+    }
+
+    /// The log must be durable up to here before they are recorded.
+    pub(crate) fn log_needed(&self) -> Lsn {
+        self.list.iter().map(|(image, _)| Lsn(image.lsn.0 + 1)).max().unwrap_or_default()
+    }
+}
+
+/// Which pages of a list are written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Which {
+    Changed,
+    /// Unchanged ones too, which gives them new places.
     All,
 }
 
-impl Backups {
-    pub(crate) const DUE: Backups = Backups::Below(Lsn::NONE);
-
-    pub(super) fn include(self, floor: Option<Lsn>) -> bool {
-        match self {
-            Backups::Below(cut) => floor.is_some_and(|floor| floor < cut),
-            Backups::All => true,
-        }
-    }
-}
-
-/// The images of one batch: for the pages' own places, and for their backups.
-#[derive(Default)]
-pub(super) struct Outbox(Option<[AlignedBuf; 2]>);
-
-/// What a batch has left undone.
-#[derive(Default)]
-pub(super) struct Undone {
-    /// Not in the cache.
-    pub absent: Vec<PageId>,
-    /// Due for a backup, in a zone with no slot free just now.
-    pub crowded: Vec<PageId>,
-}
-
+/// A frame whose page is in the batch. It keeps its page until the write has ended.
 struct Outgoing<'a> {
     page: PageId,
     frame: &'a Frame,
-    /// The frame's dirty mark and requests, to put back if the write fails.
-    since: Lsn,
+    /// Its charge and its wish to be rewritten, to put back if the write fails.
+    charge: u32,
     flags: u8,
-    changed: bool,
-    /// The backup that the index has for it.
-    backup: Backup,
-    slot: Option<u8>,
-    home_error: Option<Error>,
-    backup_error: Option<Error>,
+    updates: u32,
 }
 
 impl Pool {
-    /// Writes up to [`batch`](Self::batch) pages. A page that could not be written stays dirty.
-    pub(super) fn write_batch(
-        &self,
-        outbox: &mut Outbox,
-        pages: &[PageId],
-        backups: Backups,
-    ) -> Result<Undone> {
-        self.log.writable()?;
-        let new = || [(); 2].map(|()| AlignedBuf::zeroed(self.batch() * self.page_size));
-        let [homes, copies] = outbox.0.get_or_insert_with(new);
-        let (mut batch, mut undone, mut newest) = (Vec::new(), Undone::default(), Lsn::NONE);
-        for &page in pages {
-            let image = &mut homes[batch.len() * self.page_size..][..self.page_size];
-            if let Some(outgoing) = self.take(page, image, backups, &mut undone) {
-                newest = newest.max(Node::new(image).lsn());
-                batch.push(outgoing);
-            }
-        }
-        if batch.is_empty() {
-            return Ok(undone);
-        }
-        let sent = self
-            .log
-            .flush_to(Lsn(newest.0 + 1))
-            .and_then(|()| self.stage(&batch, homes))
-            .and_then(|()| self.send(&mut batch, homes, copies));
-        let mut result = sent.clone();
-        for (outgoing, image) in batch.into_iter().zip(homes.chunks(self.page_size)) {
-            result = result.and(self.finish(outgoing, Node::new(image), sent.clone()));
-        }
-        result.map(|()| undone)
+    /// Which versions images must keep, and how far the log must be durable before such images are.
+    pub(crate) fn versions_needed(&self) -> (VersionsNeeded, Lsn) {
+        // In this order: a transaction below the horizon has its end, and any undo that failed, in the log by now.
+        let horizon = self.horizon.get().map_or(Lsn::NONE, |horizon| horizon());
+        (VersionsNeeded { horizon, not_undone: self.log.not_undone() }, self.log.outcomes_end())
     }
 
-    /// Backup pages since the open: a page's first, and those that replaced another.
-    pub(crate) fn backups_taken(&self) -> [u64; 2] {
-        self.backups_taken.each_ref().map(|count| count.load(Relaxed))
+    /// Adds the latched page to `images`, and lets go of the latch before it compresses.
+    fn pack(&self, guard: Guard<'_>, needed: &VersionsNeeded, images: &mut Images) -> Result<()> {
+        let node = guard.node();
+        debug_assert!(verify(node.bytes(), guard.page()), "a page is well-formed before it is written");
+        let old = self.index.entry(node.id())?;
+        let origin = Origin::of(node, &old, guard.frame.written_updates.load(Relaxed));
+        images.packed.pack(node, needed);
+        images.is_padded |= images.packed.is_padded();
+        let image = NewImage {
+            page: node.id(),
+            lsn: node.lsn(),
+            needs_cleanup: images.packed.needs_cleanup(),
+            origin,
+        };
+        drop(guard);
+        let start = images.bytes.len();
+        images.packed.write_image(self.index.layout.compression, &mut images.bytes);
+        images.list.push((image, images.bytes.len() - start));
+        Ok(())
     }
 
-    fn take(
+    /// Adds the page as it is now to `images`, after loading or repairing it if need be. False if it is free or lost.
+    pub(crate) fn pack_current(
         &self,
         page: PageId,
-        image: &mut [u8],
-        backups: Backups,
-        undone: &mut Undone,
-    ) -> Option<Outgoing<'_>> {
-        let Some(guard) = self.peek(page, Mode::Shared) else {
-            undone.absent.push(page);
-            return None;
+        needed: &VersionsNeeded,
+        images: &mut Images,
+    ) -> Result<bool> {
+        let Some(guard) = self.read(page)? else { return Ok(false) };
+        self.pack(guard, needed, images).map(|()| true)
+    }
+
+    /// Writes those of `pages` that are in the cache and need it. A page that could not be written stays dirty.
+    pub(super) fn write_batch(&self, write_back: &mut WriteBack, pages: &[PageId]) -> Result<()> {
+        self.log.writable()?;
+        let WriteBack { images, writer } = write_back;
+        images.clear();
+        let (needed, log_needed) = self.versions_needed();
+        let mut batch = Vec::with_capacity(pages.len());
+        let mut write = || {
+            for &page in pages {
+                let Some(guard) = self.peek(page, Mode::Shared) else { continue };
+                if let Some(outgoing) = self.take(&guard)? {
+                    batch.push(outgoing);
+                    self.pack(guard, &needed, images)?;
+                }
+            }
+            if batch.is_empty() {
+                return Ok(0);
+            }
+            // Deletes are admitted without room, and what their undo needs does not compress. If that took the
+            // cleaner's slack, the smaller images after their end could never be written. So the log keeps the pages.
+            let replaced: u64 = batch.iter().map(|page| u64::from(page.frame.stored_len.load(Relaxed))).sum();
+            let growth = (images.bytes.len() as u64).saturating_sub(replaced);
+            if images.is_padded && growth > 0 && self.stripes.is_overfull_with(growth) {
+                return Err(Error::Full);
+            }
+            self.log.flush_to(log_needed.max(images.log_needed()))?;
+            let mut write = StripeWrite::new(&self.stripes, Stream::WriteBack, writer);
+            // Giving up the whole batch would spend the room that there is, and leave the cleaner nothing dead.
+            let count = write.add_fitting(&images.list, &images.bytes)?;
+            write.commit(Claim::Reserved).map(|()| count)
         };
-        let (frame, node) = (guard.frame, guard.node());
-        let old = self.index.entry(page).expect("the zone of a page in the cache is loaded");
+        let result = write();
+        let written = &images.list[..*result.as_ref().unwrap_or(&0)];
+        let is_whole = written.len() == batch.len();
+        for (i, outgoing) in batch.into_iter().enumerate() {
+            self.finish(outgoing, written.get(i).map(|(_, len)| *len));
+        }
+        result.and(if is_whole { Ok(()) } else { Err(Error::Full) })
+    }
+
+    /// Takes the dirty mark from a page. `None` if its image is current all the same.
+    fn take<'a>(&self, guard: &Guard<'a>) -> Result<Option<Outgoing<'a>>> {
+        let (frame, page, node) = (guard.frame, guard.page(), guard.node());
+        let old = self.index.entry(page)?;
+        // In this order: a frame that is neither dirty nor being written may be given to another page.
         frame.set(WRITING);
-        let since = Lsn(frame.dirty.swap(0, SeqCst));
-        let flags = frame.clear(REWRITE | BACK_UP) & (REWRITE | BACK_UP);
-        let changed = (since.is_some() && node.lsn() != old.lsn) || old.backup == Backup::Unwritten;
-
-        let (entry, chain) = Written { node, since, slot: None }.entry(&old);
-        let due = chain > self.backup_limit
-            || backups.include(entry.floor)
-            || flags & BACK_UP != 0
-            || old.backup == Backup::Unknown;
-        let slot = due.then(|| self.index.claim_slot(page)).flatten();
-        self.backups_taken[usize::from(matches!(old.backup, Backup::Slot(_)))]
-            .fetch_add(slot.is_some().into(), Relaxed);
-        if due && slot.is_none() {
-            frame.set(BACK_UP);
-            undone.crowded.push(page);
-        }
-        if !changed && slot.is_none() && flags & REWRITE == 0 {
-            frame.clear(WRITING);
-            return None;
-        }
-        image.copy_from_slice(node.bytes());
-        Some(Outgoing {
-            page,
-            frame,
-            since,
-            flags,
-            changed,
-            backup: old.backup,
-            slot,
-            home_error: None,
-            backup_error: None,
-        })
-    }
-
-    /// Stages the pages whose only other source is one backup page, or nothing.
-    fn stage(&self, batch: &[Outgoing<'_>], images: &mut [u8]) -> Result<()> {
-        let exposed = |outgoing: &Outgoing<'_>| {
-            outgoing.changed && matches!(outgoing.backup, Backup::Slot(_) | Backup::Unknown)
-        };
-        let images = batch.iter().zip(images.chunks_mut(self.page_size));
-        self.index.stage(images.filter(|(outgoing, _)| exposed(outgoing)).map(|(_, image)| image))
-    }
-
-    /// An error is the whole batch's; single pages get theirs in `batch`.
-    fn send(&self, batch: &mut [Outgoing<'_>], homes: &mut [u8], copies: &mut [u8]) -> Result<()> {
-        let (layout, volume) = (self.index.layout, &self.index.volume);
-        let (mut plain, mut proved) = ((Vec::new(), Vec::new()), (Vec::new(), Vec::new()));
-        let images = homes.chunks_mut(self.page_size).zip(copies.chunks_mut(self.page_size));
-        for (outgoing, (home, copy)) in batch.iter_mut().zip(images) {
-            if let Some(slot) = outgoing.slot {
-                copy.copy_from_slice(home);
-                proved.0.push(PageWrite::new(layout.backup(outgoing.page, slot), copy));
-                proved.1.push(&mut outgoing.backup_error);
-            }
-            let rewrite = outgoing.flags & REWRITE != 0;
-            if rewrite || outgoing.changed {
-                let (writes, errors) = if rewrite { &mut proved } else { &mut plain };
-                writes.push(PageWrite::new(layout.home(outgoing.page), home));
-                errors.push(&mut outgoing.home_error);
-            }
-        }
-        // Each write carries its own error.
-        let _ = volume.write(&mut plain.0);
-        let flushed = self.log.guard(volume.write_proved(&mut proved.0));
-        let of_one_page = proved.0.iter().any(|write| write.error.is_some());
-        for (write, error) in plain.0.into_iter().zip(plain.1).chain(proved.0.into_iter().zip(proved.1)) {
-            *error = write.error.map(Error::device);
-        }
-        match flushed {
-            // The others count only if a flush has covered them.
-            Err(_) if of_one_page => self.log.guard(volume.flush()),
-            flushed => flushed,
-        }
-    }
-
-    fn finish(&self, outgoing: Outgoing<'_>, node: Node<'_>, sent: Result<()>) -> Result<()> {
-        let Outgoing { page, frame, since, flags, changed, mut slot, home_error, backup_error, .. } =
-            outgoing;
-        // An unchanged page that cannot be rewritten is simply repaired again at its next read.
-        let written = sent.and(home_error.filter(|_| changed).map_or(Ok(()), Err));
-        if let Some(slot) = slot.take_if(|_| written.is_err() || backup_error.is_some()) {
-            self.index.release_slot(page, slot);
-        }
-        let recorded = written.and_then(|()| self.index.record_write(&Written { node, since, slot }));
-        // The page may have been freed meanwhile, and its frame then stays empty until `WRITING` ends.
-        if recorded.is_err()
-            && since.is_some()
-            && let Some(guard) =
-                self.peek(page, Mode::Shared).filter(|guard| std::ptr::eq(guard.frame, frame))
+        let charge = frame.take_charge();
+        let flags = frame.clear(REWRITE) & REWRITE;
+        let outgoing = Outgoing { page, frame, charge, flags, updates: node.updates() };
+        if flags != 0
+            || node.lsn() != old.lsn
+            || old.state == PageState::Unwritten
+            || self.index.needs_redo(page)
         {
-            guard.frame.mark_dirty(since);
+            // A page of format 1 whose entry was lost has no PageLSN there, and so always comes here.
+            return Ok(Some(outgoing));
+        }
+        frame.written_updates.store(outgoing.updates, Relaxed);
+        frame.clear(WRITING);
+        self.dirty.release(charge);
+        Ok(None)
+    }
+
+    fn finish(
+        &self,
+        Outgoing { page, frame, charge, flags, updates }: Outgoing<'_>,
+        written_len: Option<usize>,
+    ) {
+        if let Some(len) = written_len {
+            frame.stored_len.store(len as u32, Relaxed);
+            frame.written_updates.store(updates, Relaxed);
+        } else if let Some(guard) =
+            self.peek(page, Mode::Shared).filter(|guard| std::ptr::eq(guard.frame, frame))
+        {
+            // Otherwise the page has been freed meanwhile, and its frame stays empty until `WRITING` ends.
+            self.dirty.raise(guard.frame, charge);
             guard.frame.set(flags);
         }
         frame.clear(WRITING);
-        recorded.and(backup_error.map_or(Ok(()), Err))
+        self.dirty.release(charge);
+    }
+
+    /// Writes up to [`write_batch_len`](Self::write_batch_len) pages, each as it is now or later. It loads those that
+    /// it needs, and gives up those that cannot be rebuilt.
+    pub(crate) fn write_pages(&self, pages: &[PageId], which: Which) -> Result<()> {
+        let mut todo = pages.to_vec();
+        while !todo.is_empty() {
+            let is_due = |page: &PageId| which == Which::All || self.index.needs_redo(*page);
+            let absent: Vec<PageId> =
+                todo.iter().copied().filter(|page| !self.is_resident(*page) && is_due(page)).collect();
+            absent.chunks(self.batch()).try_for_each(|pages| self.load(pages).map(drop))?;
+            let mut gone = Vec::new();
+            for &page in &absent {
+                if !self.is_resident(page)
+                    && (self.load_or_mark_lost(page)? || self.index.entry(page)?.is_free())
+                {
+                    gone.push(page);
+                }
+            }
+            let mut write_back = self.write_back.lock();
+            // A page that is being loaded or formatted cannot be latched yet, and one may have left the cache again.
+            let (now, mut later): (Vec<PageId>, Vec<PageId>) = todo.iter().partition(|page| {
+                let guard = self.peek(**page, Mode::Shared);
+                // This also keeps a page in the cache that was redone while the store took no writes.
+                if let Some(guard) = &guard
+                    && is_due(page)
+                {
+                    self.mark_for_rewrite(guard);
+                }
+                guard.is_some()
+            });
+            self.write_batch(&mut write_back, &now)?;
+            // Under the lock, since a page that another thread is writing is no longer dirty, and not yet safe.
+            later.retain(|page| !gone.contains(page) && (is_due(page) || self.is_dirty(*page)));
+            drop(write_back);
+            later.iter().for_each(|page| self.await_load(*page));
+            todo = later;
+        }
+        Ok(())
+    }
+
+    /// Without the latch, so that a page counts whose format is logged and not yet applied.
+    pub(crate) fn is_dirty(&self, page: PageId) -> bool {
+        self.table.get(page).is_some_and(|index| self.frames.get(index).is_dirty())
+    }
+
+    /// The pages with changes that no recorded image has. They come in the order of the places that they will leave,
+    /// so that stripes empty one after the other, and neighbours stay neighbours.
+    pub(crate) fn dirty_pages(&self) -> Result<Vec<PageId>> {
+        let write_back = self.write_back.lock();
+        let frames = (0..self.fresh.load(Relaxed)).map(|index| self.frames.get(index));
+        // A load moves a page from the second kind to the first, and it then stays in both.
+        let mut pages: Vec<PageId> = frames.filter(|frame| frame.is_dirty()).map(Frame::page).collect();
+        pages.extend(self.index.pages_needing_redo());
+        drop(write_back);
+        pages.retain(|page| *page != PageId::NONE);
+        let place = |page: PageId| Ok((self.index.entry(page)?.location(), page));
+        let mut places = pages.into_iter().map(place).collect::<Result<Vec<_>>>()?;
+        places.sort_unstable_by_key(|(at, page)| (at.is_none(), *at, *page));
+        places.dedup();
+        Ok(places.into_iter().map(|(_, page)| page).collect())
+    }
+
+    /// For a repaired page that is about to be packed and moved. A page of format 1 then needs no second write, and if
+    /// the move fails, it keeps its backup and its chain until one succeeds.
+    pub(crate) fn cancel_rewrite_of_old_page(&self, page: PageId) -> Result<()> {
+        if let Some(guard) = self.peek(page, Mode::Shared).filter(|guard| guard.frame.has(REWRITE))
+            && matches!(self.index.entry(page)?.state, PageState::Format1(_))
+        {
+            guard.frame.clear(REWRITE);
+        }
+        Ok(())
+    }
+
+    /// The repaired pages whose images cannot be mended where they lie.
+    pub(crate) fn take_rewrite_queue(&self) -> Vec<PageId> {
+        std::mem::take(&mut *self.rewrite_queue.lock()).into_iter().collect()
     }
 }

@@ -1,21 +1,23 @@
 //! Log analysis (Figure 12). It reads no page, of data or of the index.
 //!
-//! | Record              | Action                                                                  |
-//! |---------------------|-------------------------------------------------------------------------|
-//! | a change to a page  | the page is behind                                                      |
-//! | an index entry      | the index page is behind; the data page is not, up to the PageLSN named |
-//! | a format            | both                                                                    |
+//! | Record             | What follows                                                                          |
+//! |--------------------|---------------------------------------------------------------------------------------|
+//! | a change to a page | the page needs redo                                                                   |
+//! | an index entry     | the index and the stripes' live bytes need it; the page needs no redo up to its LSN   |
+//! | a format           | both                                                                                  |
+//! | a stripe           | the stripe table needs it                                                             |
+//!
+//! A stripe that no record names is free, whatever was written to it, and no stripe is continued.
 
 use std::collections::BTreeMap;
 
+use super::stripe_table::TableChange;
 use crate::ids::{Lsn, PageId, Span};
-use crate::page::{Backup, Change, Entry, PackedEntry, Record};
+use crate::page::{Change, Entry, PackedEntry, PageState, Record};
 
-/// A page whose image on the device may lack changes that the log has.
+/// The changes to a page that the log has and its image lacks.
 #[derive(Clone, Debug)]
-pub(crate) struct Behind {
-    /// No change since the last recorded write lies below this.
-    pub first: Lsn,
+pub(super) struct PendingRedo {
     pub last: Lsn,
     /// Log blocks with those changes, as a hint.
     pub blocks: Vec<u64>,
@@ -24,40 +26,40 @@ pub(crate) struct Behind {
 /// What the index pages on the device do not know yet.
 #[derive(Default)]
 pub(crate) struct Analysis {
-    pub(super) behind: BTreeMap<PageId, Behind>,
-    /// Entries for index pages that are not loaded.
+    pub(super) redo: BTreeMap<PageId, PendingRedo>,
+    /// Entries for leaves that are not loaded.
     pub(super) entries: BTreeMap<PageId, PackedEntry>,
-}
-
-impl From<BTreeMap<PageId, PackedEntry>> for Analysis {
-    /// For a new store whose pages are in their places already.
-    fn from(entries: BTreeMap<PageId, PackedEntry>) -> Analysis {
-        Analysis { entries, ..Analysis::default() }
-    }
+    /// In log order, until the stripe table has been loaded.
+    pub(super) table_changes: Vec<(Lsn, TableChange)>,
 }
 
 impl Analysis {
     pub(crate) fn note(&mut self, span: Span, record: &Record<'_>) {
-        if let Some((page, entry)) = record.index_entry(span.lsn) {
-            self.caught_up(page, &entry);
+        self.table_changes.extend(TableChange::of(record).map(|change| (span.lsn, change)));
+        let is_page = |page: PageId| (PageId::FIRST..PageId::END).contains(&page);
+        if let Some((page, entry)) = record.index_entry(span.lsn).filter(|(page, _)| is_page(*page)) {
+            self.note_entry(page, &entry);
             self.entries.insert(page, entry.pack());
         }
-        if let Record::Page(record) = record {
-            let new = Behind { first: span.lsn, last: span.lsn, blocks: Vec::new() };
-            let behind = self.behind.entry(record.page).or_insert(new);
-            behind.last = span.lsn;
+        if let Record::Page(record) = record
+            && is_page(record.page)
+        {
+            let redo =
+                self.redo.entry(record.page).or_insert(PendingRedo { last: span.lsn, blocks: Vec::new() });
+            redo.last = span.lsn;
             if matches!(record.change, Change::Format(_) | Change::Image(_)) {
-                behind.blocks.clear();
+                redo.blocks.clear();
             }
-            let from = span.lsn.block().max(behind.blocks.last().map_or(0, |last| last + 1));
-            behind.blocks.extend(from..=Lsn(span.end.0 - 1).block());
+            let from = span.lsn.block().max(redo.blocks.last().map_or(0, |last| last + 1));
+            redo.blocks.extend(from..=Lsn(span.end.0 - 1).block());
         }
     }
 
-    pub(super) fn caught_up(&mut self, page: PageId, entry: &Entry) {
-        let gone = matches!(entry.backup, Backup::Free | Backup::Lost);
-        if self.behind.get(&page).is_some_and(|behind| gone || behind.last <= entry.lsn) {
-            self.behind.remove(&page);
+    /// Ends the page's need for redo, if `entry` has its last change or the page is gone.
+    pub(super) fn note_entry(&mut self, page: PageId, entry: &Entry) {
+        let is_gone = matches!(entry.state, PageState::Free | PageState::Lost);
+        if self.redo.get(&page).is_some_and(|redo| is_gone || redo.last <= entry.lsn) {
+            self.redo.remove(&page);
         }
     }
 }

@@ -1,74 +1,151 @@
 //! The bytes and places of index pages.
 //!
-//! The index is a tree of 4 KiB pages at fixed places. A leaf has the entries of one zone. Above it a page
-//! has a [`Summary`] of each of 120 zones, the next of 120 such groups, and the label covers the top.
+//! The index is a tree of 4 KiB pages. A *directory* has a [`Summary`] of each of 120 pages: four of the stripe table,
+//! and 116 leaves with the entries of 169 pages each. A *region* has a summary of each of 120 directories, and the
+//! label has those of the regions. A directory and the pages beneath it share one zone:
 //!
 //! ```text
-//! blocks of an index zone   0, 1    2 to 239          240, 241   248 to 255
-//!                           group   one leaf a zone   region     log tail
+//! blocks   0, 1                            2, 3        4 to 11        12 to 243   248 to 255
+//!          region, in its first directory  directory   stripe table   leaves      log tail, in zone 0
 //! ```
 //!
-//! Each page has two places, on both sides. A checkpoint writes both sides of the place that is not in use,
-//! so an index page's backup is an equal copy and its chain is the log since the checkpoint.
-
-use std::ops::Range;
+//! Each page has two places, on both sides. A checkpoint writes both sides of the place that is not in use, so an
+//! index page's backup is an equal copy and its chain is the log since the checkpoint.
 
 use mendb_blockdev::{Address, AlignedBuf, BLOCK, Side, ZONE_BLOCKS};
-use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::ids::Lsn;
-use crate::layout::FAN_OUT;
+use crate::codec::{Decoder, Encode};
+use crate::ids::{Lsn, PageId};
+use crate::layout::Format;
+use crate::page::PackedEntry;
 
-/// An index page. Level 0 is a leaf, numbered by its zone.
+pub(super) const FAN_OUT: u32 = 120;
+const TABLE_PAGES: u32 = 4;
+const LEAVES: u32 = FAN_OUT - TABLE_PAGES;
+/// Bytes of contents in an index page.
+pub(super) const BODY: usize = BLOCK - 20;
+pub(super) const ENTRIES: usize = BODY / size_of::<PackedEntry>();
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Place {
-    pub level: u8,
-    pub number: u32,
+pub(super) struct LeafId(pub u32);
+
+impl LeafId {
+    #[inline]
+    pub(super) fn of(page: PageId) -> LeafId {
+        LeafId((page.0.saturating_sub(PageId::FIRST.0) / ENTRIES as u64) as u32)
+    }
+
+    pub(super) fn page(self, slot: usize) -> PageId {
+        PageId(PageId::FIRST.0 + u64::from(self.0) * ENTRIES as u64 + slot as u64)
+    }
+
+    pub(super) fn pages(self) -> std::ops::Range<PageId> {
+        self.page(0)..self.page(ENTRIES)
+    }
+}
+
+/// An index page. Places sort from the bottom up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Place {
+    TablePage(u32),
+    Leaf(LeafId),
+    Directory(u32),
+    Region(u32),
 }
 
 impl Place {
-    pub(super) const TOP_LEVEL: u8 = 2;
-
-    pub(crate) fn leaf(zone: u32) -> Place {
-        Place { level: 0, number: zone }
-    }
-
-    pub(super) fn covering(zone: u32, level: u8) -> Place {
-        Place { level, number: zone / FAN_OUT.pow(level.into()) }
+    /// The directory whose zone holds it.
+    pub(super) fn directory(self) -> u32 {
+        match self {
+            Place::TablePage(number) => number / TABLE_PAGES,
+            Place::Leaf(leaf) => leaf.0 / LEAVES,
+            Place::Directory(number) => number,
+            Place::Region(number) => number * FAN_OUT,
+        }
     }
 
     pub(super) fn parent(self) -> Option<Place> {
-        (self.level < Place::TOP_LEVEL)
-            .then(|| Place { level: self.level + 1, number: self.number / FAN_OUT })
+        match self {
+            Place::TablePage(_) | Place::Leaf(_) => Some(Place::Directory(self.directory())),
+            Place::Directory(number) => Some(Place::Region(number / FAN_OUT)),
+            Place::Region(_) => None,
+        }
     }
 
+    /// Where its summary lies in its parent, or in the label.
     pub(super) fn in_parent(self) -> usize {
-        (self.number % FAN_OUT) as usize
+        (match self {
+            Place::TablePage(number) => number % TABLE_PAGES,
+            Place::Leaf(leaf) => TABLE_PAGES + leaf.0 % LEAVES,
+            Place::Directory(number) => number % FAN_OUT,
+            Place::Region(number) => number,
+        }) as usize
     }
 
-    pub(super) fn child(self, i: usize) -> Place {
-        Place { level: self.level - 1, number: self.number * FAN_OUT + i as u32 }
+    /// In the order of their summaries.
+    pub(super) fn children(self) -> impl Iterator<Item = Place> {
+        (0..FAN_OUT).filter_map(move |i| match self {
+            Place::Region(number) => Some(Place::Directory(number * FAN_OUT + i)),
+            Place::Directory(number) if i < TABLE_PAGES => Some(Place::TablePage(number * TABLE_PAGES + i)),
+            Place::Directory(number) => Some(Place::Leaf(LeafId(number * LEAVES + i - TABLE_PAGES))),
+            Place::TablePage(_) | Place::Leaf(_) => None,
+        })
     }
 
-    /// The zones beneath it, on a volume that has `zones`.
-    pub(super) fn zones(self, zones: u32) -> Range<u32> {
-        let width = FAN_OUT.pow(self.level.into());
-        let start = self.number.saturating_mul(width);
-        start.min(zones)..start.saturating_add(width).min(zones)
+    /// The leaves beneath it, or itself.
+    pub(super) fn leaves(self) -> std::ops::Range<u32> {
+        match self {
+            Place::TablePage(_) => 0..0,
+            Place::Leaf(leaf) => leaf.0..leaf.0 + 1,
+            Place::Directory(number) => number * LEAVES..(number + 1) * LEAVES,
+            Place::Region(number) => number * FAN_OUT * LEAVES..(number + 1) * FAN_OUT * LEAVES,
+        }
     }
 
-    /// How many of those can hold pages.
-    pub(super) fn page_zones(self, zones: u32) -> u32 {
-        let Range { start, end } = self.zones(zones);
-        (end - start) - (end.div_ceil(FAN_OUT) - start.div_ceil(FAN_OUT))
+    /// The first of its two blocks in its zone.
+    pub(super) fn first_block(self) -> u64 {
+        match self {
+            Place::Region(_) => 0,
+            Place::Directory(_) => 2,
+            Place::TablePage(_) | Place::Leaf(_) => 4 + 2 * self.in_parent() as u64,
+        }
     }
 
-    pub(super) fn address(self, second: bool, side: Side) -> Address {
-        let first_zone = u64::from(self.number) * u64::from(FAN_OUT).pow(self.level.into());
-        let within = first_zone % u64::from(FAN_OUT);
-        let pair = if self.level == Place::TOP_LEVEL { u64::from(FAN_OUT) } else { within };
-        Address { side, block: (first_zone - within) * ZONE_BLOCKS + 2 * pair + u64::from(second) }
+    fn name(self) -> (u8, u32) {
+        match self {
+            Place::TablePage(number) => (b'T', number),
+            Place::Leaf(leaf) => (b'L', leaf.0),
+            Place::Directory(number) => (b'D', number),
+            Place::Region(number) => (b'R', number),
+        }
+    }
+}
+
+/// What lies in an index page or beneath it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Totals {
+    pub pages: u64,
+    pub flags: u8,
+}
+
+impl Totals {
+    pub(super) const HAS_STRIPES: u8 = 1;
+    pub(super) const HAS_LOST_PAGES: u8 = 2;
+    pub(super) const NEEDS_CLEANUP: u8 = 4;
+    /// The page above was lost, so this part must be rebuilt from the stripes.
+    pub(super) const UNKNOWN: u8 = 8;
+
+    pub(super) fn of<'a>(summaries: impl IntoIterator<Item = &'a Summary>) -> Totals {
+        summaries.into_iter().map(Summary::totals).fold(Totals::default(), |sum, next| Totals {
+            pages: sum.pages + next.pages,
+            flags: sum.flags | next.flags,
+        })
+    }
+
+    pub(super) fn has(self, flags: u8) -> bool {
+        self.flags & flags != 0
     }
 }
 
@@ -78,19 +155,15 @@ impl Place {
 )]
 #[repr(C)]
 pub(crate) struct Summary {
-    /// The checkpoint that wrote it.
+    /// Where the log stood when it was written; zero if it is not on the device.
     version: U64,
-    /// The oldest log that a page beneath it needs; zero for none.
-    floor: U64,
-    pages: U32,
     /// Of the contents. With `version` it finds a lost write.
     crc: U32,
-    /// Zones that hold a page.
-    zones: U16,
+    pages: U32,
+    zone: U32,
     /// In which of its two places it lies.
     second: u8,
-    /// The page above was lost, so nothing is known, and all pages count as allocated.
-    unknown: u8,
+    flags: u8,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -98,85 +171,117 @@ pub(crate) struct Summary {
 struct IndexPage {
     seal: U32,
     magic: [u8; 3],
-    level: u8,
+    kind: u8,
     number: U32,
     version: U64,
-    body: [u8; BLOCK - 20],
+    body: [u8; BODY],
 }
 
 const MAGIC: [u8; 3] = *b"IDX";
 
-/// What the pages beneath an index page add up to.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Totals {
-    pub pages: u64,
-    pub zones: u32,
-    pub floor: Option<Lsn>,
-}
-
-impl Totals {
-    pub(super) fn of<'a>(summaries: impl IntoIterator<Item = &'a Summary>) -> Totals {
-        summaries.into_iter().map(Summary::totals).fold(Totals::default(), |sum, next| Totals {
-            pages: sum.pages + next.pages,
-            zones: sum.zones.saturating_add(next.zones),
-            floor: sum.floor.into_iter().chain(next.floor).min(),
-        })
-    }
+/// The contents of the index page in `bytes`, if it has that name and CRC. Format 1 has the same frame.
+pub(super) fn body_of(bytes: &[u8], name: (u8, u32), version: u64, crc: u32) -> Option<&[u8]> {
+    let page = IndexPage::ref_from_bytes(bytes).ok()?;
+    let is_named = page.magic == MAGIC && (page.kind, page.number.get()) == name && page.version == version;
+    (is_named && crc == crc32fast::hash(&page.body)).then_some(&page.body[..])
 }
 
 impl Summary {
-    pub(super) fn unknown(zones: u32, pages_per_zone: usize) -> Summary {
-        let pages = (zones * pages_per_zone as u32).into();
-        Summary { pages, zones: (zones as u16).into(), unknown: u8::from(zones > 0), ..Summary::default() }
+    /// For a page beneath a lost one. `above` is what that one added up to.
+    pub(super) fn unknown(above: Totals) -> Summary {
+        Summary { flags: Totals::UNKNOWN | (above.flags & Totals::HAS_LOST_PAGES), ..Summary::default() }
     }
 
     pub(super) fn totals(&self) -> Totals {
-        let floor = Some(Lsn(self.floor.get())).filter(|floor| floor.is_some());
-        Totals { pages: self.pages.get().into(), zones: self.zones.get().into(), floor }
+        Totals { pages: self.pages.get().into(), flags: self.flags }
     }
 
-    pub(super) fn is_unknown(&self) -> bool {
-        self.unknown != 0
+    pub(super) fn is_stored(&self) -> bool {
+        self.version != 0
     }
 
-    /// Where the page lies, if it is on the device.
-    pub(super) fn address(&self, place: Place, side: Side) -> Option<Address> {
-        (self.version != 0).then(|| place.address(self.second != 0, side))
+    pub(super) fn zone(&self) -> Option<u32> {
+        self.is_stored().then(|| self.zone.get())
     }
 
-    /// The next version of the page, for its other place. A page with nothing beneath it is not stored.
+    /// Both copies of the page, if it is on the device.
+    pub(super) fn addresses(&self, place: Place) -> impl Iterator<Item = Address> + use<> {
+        let within = place.first_block() + u64::from(self.second != 0);
+        let block = self.zone().map(|zone| u64::from(zone) * ZONE_BLOCKS + within);
+        block.into_iter().flat_map(|block| Side::BOTH.map(|side| Address { side, block }))
+    }
+
+    /// The next version of the page, for its other place in `zone`.
     pub(super) fn rewrite(
         &self,
         place: Place,
+        zone: u32,
         version: Lsn,
         totals: Totals,
         body: &[u8],
-    ) -> (Summary, Option<AlignedBuf>) {
-        if totals.pages == 0 {
-            return (Summary::default(), None);
-        }
+    ) -> (Summary, AlignedBuf) {
         let mut bytes = AlignedBuf::zeroed(BLOCK);
         let page = IndexPage::mut_from_bytes(&mut bytes).expect("one block");
-        (page.magic, page.level, page.number, page.version) =
-            (MAGIC, place.level, place.number.into(), version.0.into());
+        let (kind, number) = place.name();
+        page.magic = MAGIC;
+        page.kind = kind;
+        page.number.set(number);
+        page.version.set(version.0);
         page.body[..body.len()].copy_from_slice(body);
         let summary = Summary {
             version: version.0.into(),
-            floor: totals.floor.map_or(0, |floor| floor.0).into(),
-            pages: (totals.pages as u32).into(),
             crc: crc32fast::hash(&page.body).into(),
-            zones: (totals.zones as u16).into(),
-            second: u8::from(self.second == 0),
-            unknown: 0,
+            pages: (totals.pages as u32).into(),
+            zone: zone.into(),
+            second: u8::from(self.is_stored() && self.second == 0),
+            flags: totals.flags,
         };
-        (summary, Some(bytes))
+        (summary, bytes)
     }
 
     /// The contents of `bytes`, if it is the very page that this describes.
     pub(super) fn body<'a>(&self, place: Place, bytes: &'a [u8]) -> Option<&'a [u8]> {
-        let page = IndexPage::ref_from_bytes(bytes).ok()?;
-        let named = (page.magic, page.level, page.number.get(), page.version)
-            == (MAGIC, place.level, place.number, self.version);
-        (named && self.crc == crc32fast::hash(&page.body)).then_some(&page.body[..])
+        body_of(bytes, place.name(), self.version.get(), self.crc.get())
+    }
+}
+
+/// The label's part of the index.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum IndexRoot {
+    /// The top of an index of format 1, as it stands in the label.
+    V1(Vec<u8>),
+    V2 {
+        regions: Vec<Summary>,
+        /// No page from here on has ever been allocated.
+        page_end: PageId,
+    },
+}
+
+impl IndexRoot {
+    pub(crate) const EMPTY: IndexRoot = IndexRoot::V2 { regions: Vec::new(), page_end: PageId::FIRST };
+
+    pub(crate) fn format(&self) -> Format {
+        if matches!(self, IndexRoot::V1(_)) { Format::V1 } else { Format::V2 }
+    }
+
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        match self {
+            IndexRoot::V1(top) => out.bytes(top),
+            IndexRoot::V2 { regions, page_end } => {
+                out.bytes(regions.as_bytes());
+                out.int(page_end.0);
+            }
+        }
+    }
+
+    pub(crate) fn decode(input: &mut Decoder<'_>, format: Format) -> Option<IndexRoot> {
+        let top = input.bytes()?;
+        if format == Format::V1 {
+            return Some(IndexRoot::V1(top.to_vec()));
+        }
+        let regions = <[Summary]>::ref_from_bytes(top).ok()?.to_vec();
+        let page_end = input.page().filter(|end| (PageId::FIRST..=PageId::END).contains(end))?;
+        let max_regions = LeafId::of(PageId::END).0 / (FAN_OUT * LEAVES) + 1;
+        (regions.len() <= max_regions as usize).then_some(IndexRoot::V2 { regions, page_end })
     }
 }

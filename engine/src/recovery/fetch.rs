@@ -1,43 +1,53 @@
-//! Reading pages from the device, and what follows from each verdict (Figures 8 and 12).
+//! Reading pages from the device, and what follows from each outcome (Figures 8 and 12).
 //!
-//! | On the device                     | The log has later changes | Action                              |
-//! |-----------------------------------|---------------------------|-------------------------------------|
-//! | the PageLSN that the index names  | no                        | use it                              |
-//! | that PageLSN, or a later one      | yes                       | redo from it                        |
-//! | the very last change              | yes                       | use it, and log the write           |
-//! | nothing valid, and never written  | yes                       | redo from the format record         |
-//! | a bad checksum                    | yes                       | repair; a power cut may have torn it|
-//! | anything else                     | either                    | second try and repair, at once      |
-//! | anything valid; the index is lost | no                        | use it, and protect it again        |
+//! | The index says | Its image                          | The log has later changes | Then                       |
+//! |----------------|------------------------------------|---------------------------|----------------------------|
+//! | stored         | passes                             | no                        | use it                     |
+//! | stored         | passes                             | yes                       | redo from it               |
+//! | stored         | fails, and the entry has changed   | either                    | it has moved: start again  |
+//! | stored         | fails                              | either                    | [repair](super::repair) it |
+//! | unwritten      | none                               | yes                       | redo from its format record|
+//! | of format 1    | see [`format1`](super::format1)    |                           |                            |
+//!
+//! An image passes if its blocks have their seals and their stripe's generation, and it has its CRC, the page's
+//! number, the PageLSN that the index names, and a sound structure.
 
+use std::ops::Range;
 use std::time::Instant;
 
-use mendb_blockdev::{Fault, PageRead, SEAL};
-
-use super::analysis::Behind;
-use super::index::{Index, Written};
-use super::rebuild::{Home, Job, Outcome, rebuild, rebuild_from_vault};
-use super::repairs::Mended;
+use super::chain::{Base, roll_forward};
+use super::format1::{self, OldEntry};
+use super::index::{Index, Lookup};
+use super::repairs::Repair;
 use crate::Result;
-use crate::event::{Cause, Source, Structure, diagnose};
+use crate::event::Source;
 use crate::ids::{Lsn, PageId};
-use crate::page::{Backup, Entry, Node, verify};
+use crate::log::LogReader;
+use crate::page::{Entry, PageState, unpack};
+use crate::stripe::{BadBlock, Image, ImageReads};
+
+/// Log blocks that one batch reads ahead for its redo.
+const MAX_HINTS: usize = 2048;
 
 pub(crate) struct Fetch<'a> {
     pub page: PageId,
     pub buf: &'a mut [u8],
-    /// A descent found wrong fences, so the image in the page's place must not be used.
-    pub distrusted: bool,
+    /// Set by the fetch: the length of the page's image in its stripe, or zero.
+    pub stored_len: u16,
 }
 
-#[derive(Clone, Copy)]
+impl<'a> Fetch<'a> {
+    pub(crate) fn new(page: PageId, buf: &'a mut [u8]) -> Fetch<'a> {
+        Fetch { page, buf, stored_len: 0 }
+    }
+}
+
 pub(crate) enum Fetched {
     Page {
-        /// The page differs from the device, by changes from this LSN on.
-        dirty_since: Option<Lsn>,
-        /// To be told once the latch is released. The page's place must be rewritten and proof-read.
-        repair: Option<Mended>,
-        needs_backup: bool,
+        /// The page is newer than its image, or that image is beyond mending: it must be written.
+        needs_write: bool,
+        /// To be reported once the latch is released.
+        repair: Option<Box<Repair>>,
     },
     Unallocated,
     Lost(Loss),
@@ -46,179 +56,137 @@ pub(crate) enum Fetched {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Loss {
     pub expected: Lsn,
-    pub found: Option<Lsn>,
 }
 
-/// The in-page verdict on a page just read: its PageLSN, or how it failed.
-pub(crate) fn judge(bytes: &mut [u8], fault: Option<Fault>, page: PageId) -> Result<Result<Lsn, Cause>> {
-    if let Some(cause) = diagnose(fault)? {
-        return Ok(Err(cause));
-    }
-    bytes[..SEAL].fill(0);
-    Ok(match Node::new(bytes).id() {
-        // A slot that missed its write still holds another page's backup.
-        other if other != page => Err(Cause::Stale),
-        _ if verify(bytes, page) => Ok(Node::new(bytes).lsn()),
-        _ => Err(Cause::Malformed),
-    })
-}
+/// A page's entry, and where its image lies in the caller's buffer.
+type ReadImage = (Entry, Range<usize>);
 
-/// What is known of a page besides its bytes.
-struct Case {
-    entry: Entry,
-    behind: Option<Behind>,
-    verdict: Result<Lsn, Cause>,
-}
-
-impl Case {
-    fn target(&self) -> Lsn {
-        match (&self.behind, self.verdict) {
-            (Some(behind), _) => behind.last,
-            (None, Ok(found)) if !self.entry.lsn.is_some() => found,
-            (None, _) => self.entry.lsn,
-        }
-    }
-
-    /// Whether an image with this PageLSN is what the device should hold.
-    fn expects(&self, found: Lsn) -> bool {
-        (self.entry.lsn..=self.target()).contains(&found)
-    }
-
-    fn failure(&self) -> Option<Cause> {
-        let cause = self.verdict.map_or_else(Some, |found| (!self.expects(found)).then_some(Cause::Stale));
-        cause.filter(|cause| self.entry.backup != Backup::Unwritten || *cause == Cause::Fences)
-    }
-
-    fn job<'a>(&self, fetch: &'a mut Fetch<'_>) -> Job<'a> {
-        let home = match (self.failure(), self.verdict) {
-            (None, Ok(found)) => Home::Image(found),
-            (None | Some(Cause::Fences), _) => Home::Useless,
-            (Some(_), _) => Home::Retry,
-        };
-        let hints = self.behind.as_ref().map(|behind| behind.blocks.clone()).unwrap_or_default();
-        let use_backup = !matches!(home, Home::Image(_));
-        Job {
-            page: fetch.page,
-            entry: self.entry,
-            target: self.target(),
-            hints,
-            home,
-            use_backup,
-            buf: fetch.buf,
-        }
-    }
+/// The image in `bytes`, if it is the one that `entry` names.
+pub(super) fn named_image<'a>(bytes: &'a [u8], page: PageId, entry: &Entry) -> Option<Image<'a>> {
+    Image::parse(bytes).filter(|image| image.page() == page && image.lsn() == entry.lsn)
 }
 
 impl Index {
-    /// Fills each buffer with its current page. No one may write or change these pages meanwhile.
+    /// Fills each buffer with its page, as current as it was at some moment during the call.
     pub(crate) fn fetch(&self, fetches: &mut [Fetch<'_>]) -> Result<Vec<Fetched>> {
-        let mut cases = self.read_homes(fetches)?;
-        let started = Instant::now();
-        let mut results: Vec<Option<Fetched>> = (cases.iter().zip(&*fetches))
-            .map(|(case, fetch)| match case.entry.backup {
-                Backup::Free => Some(Fetched::Unallocated),
-                Backup::Lost => Some(Fetched::Lost(Loss { expected: case.entry.lsn, found: None })),
-                _ => (case.verdict == Ok(case.target())).then(|| self.current(case, fetch.buf)),
-            })
-            .collect();
+        let lookups = fetches.iter().map(|fetch| self.lookup(fetch.page)).collect::<Result<Vec<_>>>()?;
+        let mut reader = LogReader::new(&self.log);
+        let redo_blocks =
+            lookups.iter().filter_map(|lookup| lookup.redo.as_ref()).flat_map(|redo| &redo.blocks);
+        let hints: Vec<u64> = redo_blocks.copied().take(MAX_HINTS).collect();
+        let images = ImageReads::read(lookups.iter().filter_map(Lookup::image), |reads| {
+            if hints.is_empty() {
+                self.volume.read_once(reads);
+                return Ok(());
+            }
+            reader.fetch(hints, reads)
+        })?;
+        let mut homes = format1::read_homes(self, fetches, &lookups)?.into_iter();
 
-        // A second pass is for an image that looked right and is not on the page's chain.
-        while results.iter().any(Option::is_none) {
-            let open = fetches.iter_mut().zip(&cases).zip(&results).filter(|(_, result)| result.is_none());
-            let mut jobs: Vec<Job<'_>> = open.map(|((fetch, case), _)| case.job(fetch)).collect();
-            let mut outcomes = rebuild(self, &mut jobs)?.into_iter();
-            for ((fetch, case), result) in fetches.iter_mut().zip(&mut cases).zip(&mut results) {
-                if result.is_none() {
-                    *result = self.conclude(fetch, case, outcomes.next().expect("one for each job"), started);
-                    if let Some(Fetched::Lost(_)) = result
-                        && case.target().is_some()
-                    {
-                        *result = self.last_resort(fetch, case, started)?.or(*result);
-                    }
+        let mut results = Vec::with_capacity(fetches.len());
+        let mut bytes = Vec::new();
+        for (fetch, lookup) in fetches.iter_mut().zip(&lookups) {
+            fetch.stored_len = lookup.entry.location().map_or(0, |at| at.len);
+            let fetched = match lookup.entry.state {
+                PageState::Free => Some(Fetched::Unallocated),
+                PageState::Lost => Some(Fetched::Lost(Loss { expected: lookup.entry.lsn })),
+                PageState::Unwritten => self.redo(fetch, lookup, &[], &mut reader)?,
+                PageState::Stored(_) => {
+                    bytes.clear();
+                    let bad = match lookup.image() {
+                        Some((stripe, at)) => images.copy(stripe, at, &mut bytes)?,
+                        None => Vec::new(),
+                    };
+                    self.take_image(fetch, lookup, &bytes, bad, &mut reader)?
                 }
-            }
+                PageState::Format1(_) => match OldEntry::of(fetch.page, &lookup.entry, self.layout) {
+                    Some(old) => {
+                        let home = homes.next().expect("one for each page of format 1");
+                        format1::fetch(self, fetch, lookup, &old, home, &mut reader)?
+                    }
+                    None => None,
+                },
+            };
+            results.push(match fetched {
+                Some(fetched) => fetched,
+                None if self.has_changed(fetch.page, lookup)? => {
+                    self.fetch(std::slice::from_mut(fetch))?.remove(0)
+                }
+                None => Fetched::Lost(Loss { expected: lookup.target() }),
+            });
         }
-        Ok(results.into_iter().flatten().collect())
+        Ok(results)
     }
 
-    fn read_homes(&self, fetches: &mut [Fetch<'_>]) -> Result<Vec<Case>> {
-        let mut cases = Vec::with_capacity(fetches.len());
-        let mut reads = Vec::with_capacity(fetches.len());
-        let mut read_for = Vec::with_capacity(fetches.len());
-        for fetch in fetches {
-            let (entry, behind) = self.lookup(fetch.page)?;
-            if !fetch.distrusted && !matches!(entry.backup, Backup::Free | Backup::Lost) {
-                reads.push(PageRead::new(self.layout.home(fetch.page), fetch.buf));
-                read_for.push((cases.len(), fetch.page));
-            }
-            cases.push(Case { entry, behind, verdict: Err(Cause::Fences) });
-        }
-        self.volume.read_once(&mut reads);
-        for (read, (case, page)) in reads.into_iter().zip(read_for) {
-            cases[case].verdict = judge(read.buf, read.fault, page)?;
-            if cases[case].verdict.is_err()
-                && let Some((image, _)) = self.state.lock().torn.get(&page)
-            {
-                read.buf.copy_from_slice(image);
-                cases[case].verdict = Ok(Node::new(image).lsn());
-            }
-        }
-        Ok(cases)
+    /// A page that has been written or moved since `lookup` may have left its old place, and its log, to other uses.
+    pub(super) fn has_changed(&self, page: PageId, lookup: &Lookup) -> Result<bool> {
+        Ok(self.lookup(page)?.differs_from(lookup))
     }
 
-    /// The device has the page's last change.
-    fn current(&self, case: &Case, bytes: &[u8]) -> Fetched {
-        let (node, mut dirty_since) = (Node::new(bytes), None);
-        if case.behind.is_some() || node.lsn() != case.entry.lsn {
-            let since = case.behind.as_ref().map_or(node.lsn(), |behind| behind.first);
-            // Where the log takes no record, the page counts as unwritten, so that no checkpoint passes it.
-            dirty_since = self.record_write(&Written { node, since, slot: None }).is_err().then_some(since);
-        }
-        Fetched::Page { dirty_since, repair: None, needs_backup: case.entry.backup == Backup::Unknown }
-    }
-
-    fn last_resort(
+    /// `None` if the page cannot be had by way of `lookup`.
+    fn take_image(
         &self,
         fetch: &mut Fetch<'_>,
-        case: &mut Case,
-        started: Instant,
+        lookup: &Lookup,
+        bytes: &[u8],
+        bad: Vec<BadBlock>,
+        reader: &mut LogReader<'_>,
     ) -> Result<Option<Fetched>> {
-        let outcome = rebuild_from_vault(self, &mut case.job(fetch))?;
-        // Whatever was in the store has failed, so the page needs a new backup there.
-        Ok(outcome.and_then(|outcome| {
-            self.conclude(fetch, case, Outcome { backup_failure: Some(Cause::Stale), ..outcome }, started)
-        }))
+        let passes = bad.is_empty()
+            && named_image(bytes, fetch.page, &lookup.entry).is_some_and(|image| unpack(image, fetch.buf));
+        if !passes {
+            let started = Instant::now();
+            if self.has_changed(fetch.page, lookup)? {
+                return Ok(None);
+            }
+            return self.repair(fetch, lookup, bad, started, reader);
+        }
+        if lookup.redo.is_none() {
+            return Ok(Some(Fetched::Page { needs_write: false, repair: None }));
+        }
+        let base = Base { source: Source::HomePage, page: fetch.buf.to_vec() };
+        self.redo(fetch, lookup, &[base], reader)
     }
 
-    fn conclude(
+    fn redo(
         &self,
-        fetch: &Fetch<'_>,
-        case: &mut Case,
-        outcome: Outcome,
-        started: Instant,
-    ) -> Option<Fetched> {
-        let found = if let Home::Image(found) = outcome.home { Some(found) } else { None };
-        let at = self.layout.home(fetch.page);
-        let Some(source) = outcome.source else {
-            if case.failure().is_none() && case.verdict.is_ok() {
-                case.verdict = Err(Cause::Stale);
-                return None;
+        fetch: &mut Fetch<'_>,
+        lookup: &Lookup,
+        bases: &[Base],
+        reader: &mut LogReader<'_>,
+    ) -> Result<Option<Fetched>> {
+        let (page, target) = (fetch.page, lookup.target());
+        let is_redone =
+            roll_forward(page, target, bases, fetch.buf, |lsn, out| reader.append_record(lsn, out))?
+                .is_some()
+                || self.roll_through_archive(page, target, bases, fetch.buf, reader)?.is_some();
+        Ok(is_redone.then_some(Fetched::Page { needs_write: true, repair: None }))
+    }
+
+    /// Appends to `out` the images of `pages` as they lie in their stripes, and gives each one's entry and its range
+    /// in `out`. `None` for a page that has no image there, or whose image fails: the cache can tell about those.
+    pub(crate) fn read_images(&self, pages: &[PageId], out: &mut Vec<u8>) -> Result<Vec<Option<ReadImage>>> {
+        let lookups = pages.iter().map(|page| self.lookup(*page)).collect::<Result<Vec<_>>>()?;
+        let images = ImageReads::read(lookups.iter().filter_map(Lookup::image), |reads| {
+            self.volume.read(reads);
+            Ok(())
+        })?;
+        let mut found = Vec::with_capacity(pages.len());
+        for (page, lookup) in pages.iter().zip(&lookups) {
+            let Some((stripe, at)) = lookup.image() else {
+                found.push(None);
+                continue;
+            };
+            let start = out.len();
+            let bad = images.copy(stripe, at, out)?;
+            if bad.is_empty() && named_image(&out[start..], *page, &lookup.entry).is_some() {
+                found.push(Some((lookup.entry, start..out.len())));
+            } else {
+                self.repairs.queue_groups(stripe, &bad);
+                out.truncate(start);
+                found.push(None);
             }
-            if let Some(found) = found.filter(|_| case.behind.is_none() && !case.entry.lsn.is_some()) {
-                case.verdict = Ok(found);
-                return Some(self.current(case, fetch.buf));
-            }
-            return Some(Fetched::Lost(Loss { expected: case.target(), found }));
-        };
-        let passed_second_try = source == Source::HomePage && found.is_some_and(|found| case.expects(found));
-        let repair = case.failure().filter(|_| !passed_second_try).map(|cause| Mended {
-            chain_length: outcome.chain_length,
-            stall: started.elapsed(),
-            blame: case.behind.is_none() || cause == Cause::ReadError,
-            ..Mended::page(Structure::Page, fetch.page, at, cause, source)
-        });
-        let dirty_since = case.behind.as_ref().map(|behind| behind.first);
-        let needs_backup = outcome.backup_failure.is_some() || case.entry.backup == Backup::Unknown;
-        Some(Fetched::Page { dirty_since, repair, needs_backup })
+        }
+        Ok(found)
     }
 }

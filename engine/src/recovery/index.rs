@@ -1,28 +1,33 @@
 //! The page recovery index in memory.
 //!
 //! Invariants:
-//! - An entry changes only by a log record, appended under the same lock. So a checkpoint that copies a
-//!   leaf after it has noted the end of the log has every change before that end.
-//! - The lock is never held across I/O. Index pages are loaded on demand, and then stay.
-//! - A replaced backup's slot is used again only when the record that replaced it is durable.
+//! - An entry changes only by a log record, appended under the same lock. So a checkpoint that copies a leaf after
+//!   it has noted the end of the log has every change before that end.
+//! - An image is recorded only after a flush has covered it and its parity (§5.2.4).
+//! - The lock is never held across I/O. Leaves are loaded on demand, and then stay.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use mendb_blockdev::{Address, AlignedBuf, Volume};
-use parking_lot::{Mutex, MutexGuard};
+use mendb_blockdev::{Address, Volume};
 
-use super::analysis::{Analysis, Behind};
-use super::directory::{Place, Summary, Totals};
+use super::analysis::{Analysis, PendingRedo};
+use super::census::Census;
+use super::directory::{ENTRIES, LeafId};
+use super::directory::{IndexRoot, Place, Summary, Totals};
+use super::format1::Format1;
+use super::leaf::Leaf;
 use super::repairs::Repairs;
-use super::zone::Zone;
+use super::stripe_table::{StripeTable, TableChange, TableRow, Usage};
 use crate::Result;
-use crate::event::Cause;
+use crate::external::External;
 use crate::ids::{Lsn, PageId, Span};
-use crate::layout::{Layout, holds_pages};
+use crate::layout::Layout;
+use crate::lock::{Mutex, rank};
 use crate::log::{Claim, Log};
-use crate::page::{Backup, Entry, Node, Record, Trail};
-use crate::vault::Vault;
+use crate::page::{ChainBlocks, Entry, Node, PageState, Record, StoredImage, TableSlot};
+use crate::stripe::{Location, Stripe, StripeId};
 
 pub(crate) struct Index {
     pub volume: Arc<Volume>,
@@ -30,231 +35,343 @@ pub(crate) struct Index {
     pub repairs: Arc<Repairs>,
     pub layout: Layout,
     /// The one entry for all pages: where the last full backup lies, and the log since.
-    pub vault: Mutex<Vault>,
-    pub(super) state: Mutex<State>,
+    pub external: Mutex<rank::Innermost, External>,
+    /// No page from here on has ever been allocated, so a pointer beyond it is damage.
+    page_end: AtomicU64,
+    pub(super) state: Mutex<rank::Index, State>,
 }
 
 #[derive(Default)]
 pub(super) struct State {
-    pub top: Vec<Summary>,
-    pub directories: BTreeMap<Place, Vec<Summary>>,
-    pub zones: BTreeMap<u32, Zone>,
+    pub regions: Vec<Summary>,
+    /// The summaries in each loaded region and directory.
+    pub parents: BTreeMap<Place, Vec<Summary>>,
+    pub leaves: BTreeMap<LeafId, Leaf>,
+    pub table: StripeTable,
     pub analysis: Analysis,
-    /// Staged images of pages that a crash tore, until they are back in their places.
-    pub torn: BTreeMap<PageId, (AlignedBuf, Cause)>,
+    /// Until the upgrade, leaves come from here.
+    pub format1: Option<Arc<Format1>>,
+    /// The zone to which each directory and its pages are written.
+    pub zones: BTreeMap<u32, u32>,
+    /// Zones that the label names and that the next one will not.
+    pub vacated_zones: Vec<u32>,
     /// Index pages that the next checkpoint writes.
     pub dirty: BTreeSet<Place>,
     /// Copies of index pages found bad since the last checkpoint, so that each is counted once.
     pub bad_copies: BTreeSet<Address>,
-    /// Loaded zones with some pages and room for more.
-    pub roomy: BTreeSet<u32>,
-    /// Loaded zones with no page.
-    pub empty: BTreeSet<u32>,
+    /// Loaded leaves with a free page.
+    pub with_room: BTreeSet<LeafId>,
+    /// Allocated pages, of which `loaded_pages` are in loaded leaves.
     pub pages: u64,
-    pub used_zones: u32,
+    pub loaded_pages: u64,
+    /// The leaves that have been rebuilt since the last sweep, which brings freed pages back.
+    pub rebuilt_leaves: BTreeSet<LeafId>,
+    /// A lost part of the stripe table had a stripe that has not been found again.
+    pub lacks_a_stripe: bool,
     /// Where the last finished checkpoint began.
     pub checkpoint: Lsn,
 }
 
-/// A page's image on its way to the device.
-pub(crate) struct Written<'a> {
-    pub node: Node<'a>,
-    /// No change since the page's last recorded write lies below this.
-    pub since: Lsn,
-    /// The slot that got a copy, flushed and proof-read.
-    pub slot: Option<u8>,
+/// All that is known of one page at one moment.
+#[derive(Clone, Default)]
+pub(super) struct Lookup {
+    pub entry: Entry,
+    /// The stripe of its image.
+    pub stripe: Option<Stripe>,
+    pub redo: Option<PendingRedo>,
 }
 
-impl Written<'_> {
-    /// The entry that follows `old`, and the length of its chain.
-    pub(crate) fn entry(&self, old: &Entry) -> (Entry, u32) {
-        let Written { node, since, slot } = *self;
-        let (lsn, image) = (node.lsn(), node.image_lsn());
-        let from_log = |backup| Entry { floor: Some(image), ..Entry::bare(backup, lsn) };
-        let entry = match (slot, old.backup) {
-            (Some(slot), _) => Entry { base: node.updates(), ..Entry::bare(Backup::Slot(slot), lsn) },
-            (None, Backup::Unknown) => Entry::bare(Backup::Unknown, lsn),
-            (None, _) if image > old.lsn => from_log(Backup::Image),
-            (None, Backup::Unwritten) => from_log(Backup::Format),
-            (None, _) => {
-                Entry { lsn, floor: old.floor.or((lsn > old.lsn).then_some(since)), trail: None, ..*old }
+impl Lookup {
+    /// The page's current PageLSN.
+    pub(super) fn target(&self) -> Lsn {
+        self.redo.as_ref().map_or(self.entry.lsn, |redo| redo.last)
+    }
+
+    pub(super) fn image(&self) -> Option<(&Stripe, Location)> {
+        self.stripe.as_ref().zip(self.entry.location())
+    }
+
+    /// Whether the page has moved or changed between two lookups.
+    pub(super) fn differs_from(&self, other: &Lookup) -> bool {
+        let generation = |lookup: &Lookup| lookup.stripe.map(|stripe| stripe.generation);
+        self.entry != other.entry || self.target() != other.target() || generation(self) != generation(other)
+    }
+}
+
+/// An image on its way to a stripe.
+#[derive(Clone, Copy)]
+pub(crate) struct NewImage {
+    pub page: PageId,
+    pub lsn: Lsn,
+    pub needs_cleanup: bool,
+    pub origin: Origin,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Origin {
+    /// Packed from the cache, `chain_len` records after the page's last image.
+    Packed { chain_len: u32, chain_blocks: ChainBlocks },
+    /// Copied from there, byte for byte.
+    Moved(Location),
+}
+
+impl Origin {
+    /// For a cached page that had `written_updates` when it was last read or written, as `old`.
+    pub(crate) fn of(node: Node<'_>, old: &Entry, written_updates: u32) -> Origin {
+        let is_backup_in_log = node.image_lsn() > old.lsn || old.state == PageState::Unwritten;
+        let chain_len = node.updates().saturating_sub(if is_backup_in_log { 0 } else { written_updates });
+        let chain_blocks = node.chain_blocks(chain_len as usize + usize::from(is_backup_in_log));
+        Origin::Packed { chain_len, chain_blocks }
+    }
+}
+
+impl NewImage {
+    /// The record that puts the image at `at` in place of `old`. `None` if a later change has won over it.
+    fn record(&self, at: Location, old: Entry) -> Option<Record<'static>> {
+        let mut image =
+            StoredImage { at, needs_cleanup: self.needs_cleanup, chain_len: 0, write_record: None };
+        let mut chain_blocks = ChainBlocks::default();
+        match (self.origin, old.stored()) {
+            (Origin::Moved(from), _) if old.location() != Some(from) => return None,
+            // The page has been freed, and perhaps used again, or a newer image was quicker.
+            _ if old.lsn > self.lsn => return None,
+            // An unchanged page keeps the backup and the chain that it had.
+            (_, Some(stored)) if old.lsn == self.lsn => image = StoredImage { at, ..stored },
+            (Origin::Packed { chain_len, chain_blocks: chain }, _) => {
+                image.chain_len = chain_len.try_into().unwrap_or(u8::MAX);
+                chain_blocks = chain;
             }
-        };
-        (entry, node.updates().saturating_sub(entry.base))
+            (Origin::Moved(_), _) => return None,
+        }
+        let entry = Entry::new(PageState::Stored(image), self.lsn);
+        Some(Record::Index { page: self.page, entry, replaced: old.location(), chain_blocks })
     }
 }
 
 impl State {
-    pub(super) fn adjust(&mut self, old: Totals, new: Totals) {
-        self.pages = (self.pages + new.pages).saturating_sub(old.pages);
-        self.used_zones = self.used_zones.saturating_add(new.zones).saturating_sub(old.zones);
+    /// The page's leaf must be loaded.
+    pub(super) fn entry(&self, page: PageId) -> Entry {
+        self.leaves[&LeafId::of(page)].entry(page)
     }
 
-    pub(super) fn classify(&mut self, zone: u32, pages: usize, layout: Layout) {
-        for (set, member) in
-            [(&mut self.empty, pages == 0), (&mut self.roomy, pages > 0 && pages < layout.pages_per_zone())]
-        {
-            if member {
-                set.insert(zone)
-            } else {
-                set.remove(&zone)
-            };
+    fn lookup(&self, page: PageId) -> Lookup {
+        let entry = self.entry(page);
+        let stripe = entry.location().and_then(|at| self.table.stripe_of(at));
+        Lookup { entry, stripe, redo: self.analysis.redo.get(&page).cloned() }
+    }
+
+    pub(super) fn note_room(&mut self, id: LeafId) {
+        if self.leaves[&id].allocated() < ENTRIES {
+            self.with_room.insert(id);
+        } else {
+            self.with_room.remove(&id);
         }
     }
 
-    fn zone(&mut self, page: PageId) -> &mut Zone {
-        self.zones.get_mut(&page.zone()).expect("the zone of a page in use is loaded")
-    }
-
-    fn set(&mut self, layout: Layout, page: PageId, entry: Entry, lsn: Lsn) {
-        self.analysis.caught_up(page, &entry);
-        self.dirty.insert(Place::leaf(page.zone()));
-        let zone = self.zone(page);
-        let before = zone.pages;
-        zone.set(layout, page.place(), entry, Some(lsn));
-        let after = zone.pages;
+    fn set(&mut self, page: PageId, entry: Entry) {
+        let id = LeafId::of(page);
+        self.analysis.note_entry(page, &entry);
+        self.dirty.insert(Place::Leaf(id));
+        let leaf = self.leaves.get_mut(&id).expect("the leaf of a page in use is loaded");
+        let before = leaf.allocated() as u64;
+        leaf.set(page, entry.pack());
+        let after = leaf.allocated() as u64;
         if after != before {
-            let totals = |pages| Totals { pages: pages as u64, zones: u32::from(pages > 0), floor: None };
-            self.adjust(totals(before), totals(after));
-            self.classify(page.zone(), after, layout);
+            self.pages = (self.pages + after).saturating_sub(before);
+            self.loaded_pages = self.loaded_pages + after - before;
+            self.note_room(id);
         }
+    }
+
+    pub(super) fn apply_to_table(&mut self, lsn: Lsn, change: &TableChange) {
+        self.table.apply(lsn, change, |place| {
+            self.dirty.insert(place);
+        });
+    }
+
+    /// Logs the records as one system transaction, and applies those that concern the index.
+    fn append(&mut self, log: &Log, records: &[Record<'_>], claim: Claim, spans: &mut [Span]) -> Result<()> {
+        log.append_all(records, claim, spans)?;
+        for (span, record) in spans.iter().zip(records) {
+            if let Some((page, entry)) = record.index_entry(span.lsn) {
+                self.set(page, entry);
+            }
+            if let Some(change) = TableChange::of(record) {
+                self.apply_to_table(span.lsn, &change);
+            }
+        }
+        Ok(())
     }
 }
 
 impl Index {
-    pub(crate) fn new(
+    /// Loads the top of the index and the stripe table, and writes nothing.
+    pub(crate) fn open(
         repairs: Arc<Repairs>,
         layout: Layout,
-        top: Vec<Summary>,
+        root: &IndexRoot,
+        census: Option<&Census>,
         checkpoint: Lsn,
         analysis: Analysis,
-    ) -> Index {
-        let Totals { pages, zones: used_zones, .. } = Totals::of(&top);
-        let state = State { top, analysis, pages, used_zones, checkpoint, ..State::default() };
-        Index {
-            volume: repairs.volume.clone(),
-            log: repairs.log.clone(),
+    ) -> Result<Index> {
+        let (volume, log) = (repairs.volume.clone(), repairs.log.clone());
+        let analysed_end = analysis.entries.keys().next_back().map_or(0, |last| last.0 + 1);
+        let mut state = State { analysis, checkpoint, ..State::default() };
+        let page_end = match root {
+            IndexRoot::V2 { regions, page_end } => {
+                state.regions = regions.clone();
+                state.pages = Totals::of(regions).pages;
+                *page_end
+            }
+            IndexRoot::V1(top) => {
+                let format1 = Format1::open(&volume, &log, layout, top, &state.analysis)?;
+                let page_end = format1.page_end();
+                state.pages = format1.pages();
+                state.format1 = Some(format1.into());
+                page_end
+            }
+        };
+        let index = Index {
+            volume,
+            log,
             repairs,
             layout,
-            vault: Mutex::default(),
+            external: Mutex::default(),
+            page_end: page_end.0.max(analysed_end).into(),
             state: state.into(),
-        }
+        };
+        index.load_stripe_table(census)?;
+        Ok(index)
     }
 
-    /// Whether `page` names a place where a page can be.
-    pub(crate) fn is_place(&self, page: PageId) -> bool {
-        page.zone() < self.volume.zones()
-            && holds_pages(page.zone())
-            && page.place() < self.layout.pages_per_zone()
+    pub(crate) fn page_end(&self) -> PageId {
+        PageId(self.page_end.load(Ordering::Acquire))
     }
 
-    pub(super) fn lookup(&self, page: PageId) -> Result<(Entry, Option<Behind>)> {
-        if !self.is_place(page) {
-            return Ok((Entry::default(), None));
+    /// Whether `page` is a number that may be in use.
+    #[inline]
+    pub(crate) fn is_page_number(&self, page: PageId) -> bool {
+        (PageId::FIRST..self.page_end()).contains(&page)
+    }
+
+    pub(super) fn lookup(&self, page: PageId) -> Result<Lookup> {
+        if !self.is_page_number(page) {
+            return Ok(Lookup::default());
         }
-        let mut state = self.loaded(Place::leaf(page.zone()))?;
-        Ok((state.zone(page).entry(page.place()), state.analysis.behind.get(&page).cloned()))
+        Ok(self.with_leaf(LeafId::of(page))?.lookup(page))
     }
 
     pub(crate) fn entry(&self, page: PageId) -> Result<Entry> {
-        Ok(self.lookup(page)?.0)
+        if !self.is_page_number(page) {
+            return Ok(Entry::default());
+        }
+        Ok(self.with_leaf(LeafId::of(page))?.entry(page))
     }
 
-    /// The allocated pages of `zone`.
-    pub(crate) fn entries(&self, zone: u32) -> Result<Vec<(PageId, Entry)>> {
-        let state = self.loaded(Place::leaf(zone))?;
-        Ok(state.zones[&zone].entries().map(|(place, entry)| (PageId::new(zone, place), entry)).collect())
+    /// Where the page's image lies, if it has one.
+    pub(crate) fn image_of(&self, page: PageId) -> Result<Option<(Stripe, Location)>> {
+        Ok(self.lookup(page)?.image().map(|(stripe, at)| (*stripe, at)))
     }
 
-    /// Appends a system transaction that allocates or frees pages, whose zones must be loaded.
+    /// The first block of the page as it lies on the device, in either format.
+    pub(crate) fn address_of(&self, page: PageId) -> Result<Option<Address>> {
+        let lookup = self.lookup(page)?;
+        let old = super::format1::OldEntry::of(page, &lookup.entry, self.layout);
+        Ok(lookup.image().map(|(stripe, at)| stripe.address(at.first_cell())).or(old.map(|old| old.home)))
+    }
+
+    /// Appends a system transaction that allocates, frees or gives up pages, whose leaves must be loaded.
     pub(crate) fn append<const N: usize>(
         &self,
         records: &[Record<'_>; N],
         claim: Claim,
     ) -> Result<[Span; N]> {
-        self.append_locked(&mut self.state.lock(), records, claim)
-    }
-
-    fn append_locked<const N: usize>(
-        &self,
-        state: &mut MutexGuard<'_, State>,
-        records: &[Record<'_>; N],
-        claim: Claim,
-    ) -> Result<[Span; N]> {
-        let spans = self.log.append(records, claim)?;
-        for (span, record) in spans.iter().zip(records) {
-            if let Some((page, entry)) = record.index_entry(span.lsn) {
-                state.set(self.layout, page, entry, span.lsn);
+        let mut state = self.state.lock();
+        // Only under the lock is it known which image dies.
+        let mut records = records.clone();
+        for record in &mut records {
+            if let Record::Index { page, replaced, .. } = record {
+                *replaced = state.entry(*page).location();
             }
         }
-        Ok(spans)
+        let mut spans = [Span::default(); N];
+        state.append(&self.log, &records, claim, &mut spans).map(|()| spans)
     }
 
-    /// A record that frees `page` or gives it up for lost.
-    pub(crate) fn end_record(&self, page: PageId, backup: Backup) -> Record<'static> {
-        Record::Index { page, entry: Entry::bare(backup, self.log.end()), trail: Trail::default() }
+    /// A record that makes `page` free or lost.
+    pub(crate) fn end_record(&self, page: PageId, state: PageState) -> Record<'static> {
+        Record::Index {
+            page,
+            entry: Entry::new(state, self.log.end()),
+            replaced: None,
+            chain_blocks: ChainBlocks::default(),
+        }
     }
 
-    /// Notes a flushed write, with one unforced record at most (§5.2.4).
-    pub(crate) fn record_write(&self, written: &Written<'_>) -> Result<()> {
-        let page = written.node.id();
+    /// For a restore: sets the entry of a page with any number.
+    pub(crate) fn set_restored(&self, page: PageId, entry: Entry) -> Result<()> {
+        self.admit_number(page)?;
+        let record = Record::Index { page, entry, replaced: None, chain_blocks: ChainBlocks::default() };
+        self.append(&[record], Claim::Ordinary).map(drop)
+    }
+
+    /// Loads the leaf of `page`, and lets its numbers be used.
+    pub(crate) fn admit_number(&self, page: PageId) -> Result<()> {
+        assert!((PageId::FIRST..PageId::END).contains(&page), "a page number is in range");
+        let leaf = LeafId::of(page);
+        drop(self.with_leaf(leaf)?);
+        self.page_end.fetch_max(leaf.pages().end.min(PageId::END).0, Ordering::Release);
+        Ok(())
+    }
+
+    /// Notes flushed images, and the groups of `stripes` that hold them, all or nothing and unforced (§5.2.4).
+    pub(crate) fn record_images(
+        &self,
+        stripes: &[Stripe],
+        images: &[(NewImage, Location)],
+        claim: Claim,
+    ) -> Result<()> {
+        let durable = self.log.durable();
+        assert!(images.iter().all(|(image, _)| image.lsn < durable), "the log is durable past every image");
         let mut state = self.state.lock();
-        let old = state.zone(page).entry(page.place());
-        let (entry, chain) = written.entry(&old);
-        // The page may have been freed, and even used again, while its image was on its way.
-        let overtaken = old.lsn > entry.lsn;
-        let mut result = Ok(());
-        if !overtaken && (entry.lsn, entry.backup) != (old.lsn, old.backup) {
-            let records =
-                chain as usize + usize::from(matches!(entry.backup, Backup::Format | Backup::Image));
-            let trail = written.node.trail(if entry.floor.is_some() && records > 1 { records } else { 0 });
-            result = self
-                .append_locked(&mut state, &[Record::Index { page, entry, trail }], Claim::Reserved)
-                .map(drop);
-        } else if !overtaken {
-            state.analysis.caught_up(page, &entry);
-        }
-        if let Some(slot) = written.slot.filter(|_| overtaken || result.is_err()) {
-            state.zone(page).release_slot(slot);
-        }
-        result
+        let stripes =
+            stripes.iter().map(|stripe| Record::Stripe { id: stripe.id, slot: TableSlot::Stripe(*stripe) });
+        let images = images.iter().filter_map(|(image, at)| image.record(*at, state.entry(image.page)));
+        let records: Vec<Record<'_>> = stripes.chain(images).collect();
+        state.append(&self.log, &records, claim, &mut vec![Span::default(); records.len()])
     }
 
-    pub(crate) fn claim_slot(&self, page: PageId) -> Option<u8> {
-        self.state.lock().zone(page).claim_slot(self.layout, self.log.durable())
-    }
-
-    pub(crate) fn release_slot(&self, page: PageId, slot: u8) {
-        self.state.lock().zone(page).release_slot(slot);
-    }
-
-    pub(crate) fn free_slots(&self, zone: u32) -> usize {
-        self.state
-            .lock()
-            .zones
-            .get_mut(&zone)
-            .map_or(0, |zone| zone.free_slots(self.layout, self.log.durable()))
+    /// Logs that a stripe or an old zone is free. Its zones may be used once the log is durable.
+    pub(crate) fn record_free(&self, id: StripeId) -> Result<()> {
+        let record = [Record::Stripe { id, slot: TableSlot::Free }];
+        self.state.lock().append(&self.log, &record, Claim::Reserved, &mut [Span::default()])
     }
 
     /// Lets the log stand in for a changed page that leaves the cache unwritten.
-    pub(crate) fn fall_behind(&self, page: PageId, first: Lsn, last: Lsn) {
+    pub(crate) fn note_needs_redo(&self, page: PageId, last: Lsn) {
         let mut state = self.state.lock();
-        let behind = state.analysis.behind.entry(page).or_insert(Behind { first, last, blocks: Vec::new() });
-        (behind.first, behind.last) = (behind.first.min(first), last);
+        let entry = state.entry(page);
+        if last > entry.lsn || entry.state == PageState::Unwritten {
+            state.analysis.redo.entry(page).or_insert(PendingRedo { last, blocks: Vec::new() }).last = last;
+        }
     }
 
-    pub(crate) fn behind(&self) -> Vec<PageId> {
-        self.state.lock().analysis.behind.keys().copied().filter(|page| self.is_place(*page)).collect()
+    pub(crate) fn pages_needing_redo(&self) -> Vec<PageId> {
+        self.state.lock().analysis.redo.keys().copied().filter(|page| self.is_page_number(*page)).collect()
     }
 
-    pub(crate) fn is_behind(&self, page: PageId) -> bool {
-        self.state.lock().analysis.behind.contains_key(&page)
+    pub(crate) fn needs_redo(&self, page: PageId) -> bool {
+        self.state.lock().analysis.redo.contains_key(&page)
+    }
+
+    pub(crate) fn redo_count(&self) -> u64 {
+        self.state.lock().analysis.redo.len() as u64
     }
 
     /// Whether there is redo to finish, or a bad copy of an index page to replace.
     pub(crate) fn awaits_checkpoint(&self) -> bool {
         let state = self.state.lock();
-        !state.bad_copies.is_empty() || state.analysis.behind.keys().any(|page| self.is_place(*page))
+        !state.bad_copies.is_empty() || state.analysis.redo.keys().any(|page| self.is_page_number(*page))
     }
 
     /// Where the last finished checkpoint began.
@@ -262,59 +379,70 @@ impl Index {
         self.state.lock().checkpoint
     }
 
-    /// Allocated pages, and the zones that hold them.
-    pub(crate) fn usage(&self) -> (u64, u32) {
-        let state = self.state.lock();
-        (state.pages, state.used_zones)
+    pub(crate) fn allocated_pages(&self) -> u64 {
+        self.state.lock().pages
     }
 
-    /// The first free page that `usable` accepts, in loaded zones that hold pages and that suit, then in `open`.
-    pub(crate) fn free_page(
-        &self,
-        open: Option<u32>,
-        suits: impl Fn(u32) -> bool,
-        usable: impl Fn(PageId) -> bool,
-    ) -> Option<PageId> {
-        let state = self.state.lock();
-        state.roomy.iter().copied().chain(open).filter(|zone| suits(*zone)).find_map(|number| {
-            let zone = &state.zones[&number];
-            // A zone that has only been filled has its first free page at its count.
-            let places = (zone.pages..self.layout.pages_per_zone()).chain(0..zone.pages);
-            let free = places.filter(|place| zone.entry(*place).backup == Backup::Free);
-            free.map(|place| PageId::new(number, place)).find(|page| usable(*page))
-        })
+    pub(crate) fn usage(&self) -> Usage {
+        self.state.lock().table.usage()
     }
 
-    /// The first loaded zone without pages that `usable` accepts. With `cold`, only one that a checkpoint
-    /// has seen empty: no write is on its way there, and no crash brings a page back.
-    pub(crate) fn empty_zone(&self, cold: bool, usable: impl Fn(u32) -> bool) -> Option<u32> {
-        let state = self.state.lock();
-        let settled = |zone: u32| !cold || state.zones[&zone].last_freed < state.checkpoint;
-        state.empty.range(..self.volume.zones()).copied().find(|zone| settled(*zone) && usable(*zone))
+    pub(crate) fn row(&self, id: StripeId) -> Option<TableRow> {
+        self.state.lock().table.rows().get(&id).copied()
     }
 
-    pub(crate) fn has_lost_pages(&self) -> Result<bool> {
-        let mut from = 0;
-        while let Some(zone) = self.next_used(from)? {
-            if self.entries(zone)?.iter().any(|(_, entry)| entry.backup == Backup::Lost) {
-                return Ok(true);
-            }
-            from = zone + 1;
-        }
-        Ok(false)
+    /// Shows `look` the stripe table. It must take no lock.
+    pub(crate) fn with_table<T>(&self, look: impl FnOnce(&BTreeMap<StripeId, TableRow>) -> T) -> T {
+        look(self.state.lock().table.rows())
     }
 
-    /// The zone after the last that holds a page. With `cold`, also after those emptied since the last checkpoint.
-    pub(crate) fn first_unused(&self, cold: bool) -> Result<u32> {
-        let mut from = 0;
-        while let Some(zone) = self.next_used(from)? {
-            from = zone + 1;
-        }
+    /// The stripe with the lowest id from `from` on.
+    pub(crate) fn next_stripe(&self, from: StripeId) -> Option<Stripe> {
+        self.with_table(|rows| rows.range(from..).find_map(|(_, row)| row.slot.stripe().copied()))
+    }
+
+    /// The first free page that `usable` accepts, among the loaded leaves that have a zone to be written to.
+    pub(crate) fn free_page(&self, usable: impl Fn(PageId) -> bool) -> Option<PageId> {
         let state = self.state.lock();
-        let mut warm = state
-            .zones
-            .range(from..)
-            .filter(|(_, zone)| zone.pages > 0 || (cold && zone.last_freed >= state.checkpoint));
-        Ok(warm.next_back().map_or(from, |(zone, _)| zone + 1))
+        let has_zone = |id: &&LeafId| state.zones.contains_key(&Place::Leaf(**id).directory());
+        let free_pages = |id: &LeafId| {
+            let id = *id;
+            state.leaves[&id].free_slots().map(move |slot| id.page(slot))
+        };
+        let mut free = state.with_room.iter().filter(has_zone).flat_map(free_pages);
+        free.find(|page| self.is_page_number(*page) && usable(*page))
+    }
+
+    /// The zones of the index, of the stripes, and of the pages of format 1 that the stripe table knows.
+    pub(crate) fn zones_in_use(&self) -> Vec<u32> {
+        let state = self.state.lock();
+        let of_stripes = state.table.rows().values().flat_map(|row| row.slot.zones());
+        state.zones.values().chain(&state.vacated_zones).chain(of_stripes).copied().collect()
+    }
+
+    /// False until an upgrade is finished.
+    pub(crate) fn starts_in_zone_0(&self) -> bool {
+        self.state.lock().zones.get(&0) == Some(&0)
+    }
+
+    /// The reader of the old index, until the store has been upgraded.
+    pub(crate) fn format1(&self) -> Option<Arc<Format1>> {
+        self.state.lock().format1.clone()
+    }
+
+    pub(crate) fn needs_sweep(&self) -> bool {
+        !self.state.lock().rebuilt_leaves.is_empty()
+    }
+
+    pub(crate) fn note_swept(&self) {
+        self.state.lock().rebuilt_leaves.clear();
+    }
+
+    /// Whether the page counts as allocated only because the index had lost its entry. Its leaf must be loaded.
+    pub(crate) fn may_have_been_freed(&self, page: PageId) -> bool {
+        let state = self.state.lock();
+        let entry = state.entry(page);
+        state.rebuilt_leaves.contains(&LeafId::of(page))
+            || (matches!(entry.state, PageState::Format1(_)) && !entry.lsn.is_some())
     }
 }

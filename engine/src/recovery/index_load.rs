@@ -1,45 +1,106 @@
 //! Loading index pages, and searching the index without loading all of it.
 //!
-//! One bad copy is mended by the next checkpoint. With both bad, the pages beneath lose their protection
-//! and count as allocated, until they are read or a scrub finds that nothing points to them.
+//! One bad copy of an index page is mended by the next checkpoint. With both bad, what it held is
+//! [rebuilt from the stripes](super::reconstruct).
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use mendb_blockdev::{Address, AlignedBuf, BLOCK, PageRead, Side};
-use parking_lot::MutexGuard;
+use mendb_blockdev::{Address, AlignedBuf, BLOCK, PageRead, Volume};
 use zerocopy::FromBytes;
 
-use super::directory::{Place, Summary, Totals};
+use super::census::Census;
+use super::directory::{ENTRIES, LeafId};
+use super::directory::{FAN_OUT, Place, Summary, Totals};
 use super::index::{Index, State};
-use super::repairs::Mended;
-use super::zone::Zone;
+use super::leaf::Leaf;
+use super::repairs::Repair;
+use super::stripe_table::TableChange;
 use crate::Result;
 use crate::event::{Cause, Structure, diagnose};
-use crate::ids::{Lsn, PageId};
-use crate::layout::{FAN_OUT, holds_pages, is_index_zone};
-use crate::page::{Backup, Entry, PackedEntry};
+use crate::ids::PageId;
+use crate::lock::{MutexGuard, rank};
+use crate::page::{Entry, PageState};
 
 /// What a search of the index looks for.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Sought {
-    /// Zones that hold pages.
-    Used,
-    /// Zones with pages and room for more.
-    Roomy,
-    Empty,
-    /// Zones with a page whose chain reaches below this.
-    Below(Lsn),
+    Allocated,
+    Lost,
+    NeedingCleanup,
+}
+
+impl Sought {
+    fn may_lie_beneath(self, totals: Totals) -> bool {
+        totals.has(Totals::UNKNOWN)
+            || match self {
+                Sought::Allocated => totals.pages > 0,
+                Sought::Lost => totals.has(Totals::HAS_LOST_PAGES),
+                Sought::NeedingCleanup => totals.has(Totals::NEEDS_CLEANUP),
+            }
+    }
+
+    fn matches(self, entry: &Entry) -> bool {
+        match self {
+            Sought::Allocated => true,
+            Sought::Lost => entry.state == PageState::Lost,
+            Sought::NeedingCleanup => entry.stored().is_some_and(|image| image.needs_cleanup),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct BadIndexCopy {
+    pub at: Address,
+    pub cause: Cause,
+    /// Whether the other copy is good.
+    pub mendable: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum ReadCopies {
+    UntilGood,
+    Both,
 }
 
 /// The copies of one index page that were read.
-pub(crate) struct Copies {
-    body: Option<Vec<u8>>,
-    pub bad: Vec<(Address, Cause)>,
+#[derive(Default)]
+pub(super) struct Copies {
+    pub body: Option<Vec<u8>>,
+    pub bad: Vec<BadIndexCopy>,
 }
 
 impl Copies {
-    pub(crate) fn mendable(&self) -> bool {
-        self.body.is_some()
+    /// `body_of` gives the contents of a block, if it is the page that is wanted.
+    pub(super) fn read(
+        volume: &Volume,
+        addresses: impl Iterator<Item = Address>,
+        which: ReadCopies,
+        body_of: impl Fn(&[u8]) -> Option<&[u8]>,
+    ) -> Result<Copies> {
+        let mut copies = Copies::default();
+        for at in addresses {
+            let mut bytes = AlignedBuf::zeroed(BLOCK);
+            let mut read = [PageRead::new(at, &mut bytes)];
+            volume.read(&mut read);
+            match (diagnose(read[0].fault)?, body_of(&bytes)) {
+                (None, Some(body)) => copies.body = Some(body.to_vec()),
+                (cause, _) => copies.bad.push(BadIndexCopy {
+                    at,
+                    cause: cause.unwrap_or(Cause::Stale),
+                    mendable: false,
+                }),
+            }
+            if copies.body.is_some() && which == ReadCopies::UntilGood {
+                break;
+            }
+        }
+        copies.bad.iter_mut().for_each(|bad| bad.mendable = copies.body.is_some());
+        Ok(copies)
+    }
+
+    pub(super) fn are_both_bad(&self) -> bool {
+        self.body.is_none() && !self.bad.is_empty()
     }
 }
 
@@ -47,227 +108,298 @@ impl State {
     /// The page above `place` must be loaded.
     pub(super) fn summary(&self, place: Place) -> Summary {
         match place.parent() {
-            Some(parent) => self.directories[&parent][place.in_parent()],
-            None => self.top.get(place.number as usize).copied().unwrap_or_default(),
+            Some(parent) => self.parents[&parent][place.in_parent()],
+            None => self.regions.get(place.in_parent()).copied().unwrap_or_default(),
         }
     }
 
-    fn has(&self, place: Place) -> bool {
-        if place.level == 0 {
-            self.zones.contains_key(&place.number)
-        } else {
-            self.directories.contains_key(&place)
+    /// Takes up a leaf as the device has it, with what log analysis knows beyond that. `counted` of its pages are
+    /// part of the total already.
+    pub(super) fn install_leaf(&mut self, id: LeafId, mut leaf: Leaf, counted: u64) {
+        for (page, entry) in self.analysis.entries.extract_if(id.pages(), |_, _| true) {
+            leaf.set(page, entry);
+            self.dirty.insert(Place::Leaf(id));
         }
+        self.pages = (self.pages + leaf.allocated() as u64).saturating_sub(counted);
+        self.loaded_pages += leaf.allocated() as u64;
+        self.leaves.insert(id, leaf);
+        self.note_room(id);
     }
 }
 
 impl Index {
-    /// Locks the index with `place` loaded.
-    pub(super) fn loaded(&self, place: Place) -> Result<MutexGuard<'_, State>> {
+    /// Locks the index with that leaf loaded.
+    #[inline]
+    pub(super) fn with_leaf(&self, id: LeafId) -> Result<MutexGuard<'_, rank::Index, State>> {
         let state = self.state.lock();
-        if state.has(place) {
+        if state.leaves.contains_key(&id) {
             return Ok(state);
         }
         drop(state);
-        let (summary, started) = (self.summary(place)?, Instant::now());
-        let copies = self.read(place, &summary, false)?;
-
-        let mut state = self.state.lock();
-        if state.has(place) {
-            return Ok(state);
-        }
-        let lost = summary.is_unknown() || (!copies.bad.is_empty() && !copies.mendable());
-        let totals = match place.level {
-            0 => self.install_leaf(&mut state, place.number, copies.body.as_deref(), lost),
-            _ => self.install_directory(&mut state, place, copies.body.as_deref(), lost),
-        };
-        state.adjust(summary.totals(), totals);
-        drop(state);
-        self.note_bad(place, &copies, started.elapsed());
+        self.load_leaf(id)?;
         Ok(self.state.lock())
     }
 
-    fn summary(&self, place: Place) -> Result<Summary> {
-        Ok(match place.parent() {
-            Some(parent) => self.loaded(parent)?.summary(place),
-            None => self.state.lock().summary(place),
-        })
+    #[cold]
+    fn load_leaf(&self, id: LeafId) -> Result<()> {
+        let place = Place::Leaf(id);
+        let summary = self.summary(place)?;
+        let (leaf, counted) = if let Some(format1) = self.format1() {
+            let leaf = format1.leaf(id)?;
+            let counted = leaf.allocated() as u64;
+            (leaf, counted)
+        } else {
+            let copies = self.read(place, &summary, ReadCopies::UntilGood)?;
+            if copies.are_both_bad() || summary.totals().has(Totals::UNKNOWN) {
+                return self.reconstruct_leaves(id);
+            }
+            (Leaf::decode(&copies.body.unwrap_or_default()), summary.totals().pages)
+        };
+        let mut state = self.state.lock();
+        if !state.leaves.contains_key(&id) {
+            state.install_leaf(id, leaf, counted);
+        }
+        Ok(())
     }
 
-    fn read(&self, place: Place, summary: &Summary, both: bool) -> Result<Copies> {
-        let mut copies = Copies { body: None, bad: Vec::new() };
-        for at in Side::BOTH.into_iter().filter_map(|side| summary.address(place, side)) {
-            let mut bytes = AlignedBuf::zeroed(BLOCK);
-            let mut read = [PageRead::new(at, &mut bytes)];
-            self.volume.read(&mut read);
-            match diagnose(read[0].fault)?
-                .map_or_else(|| summary.body(place, &bytes).ok_or(Cause::Stale), Err)
-            {
-                Ok(body) => copies.body = Some(body.to_vec()),
-                Err(cause) => copies.bad.push((at, cause)),
-            }
-            if copies.body.is_some() && !both {
-                break;
-            }
+    /// Loads the pages above `place`.
+    pub(super) fn summary(&self, place: Place) -> Result<Summary> {
+        if let Some(parent) = place.parent()
+            && !self.state.lock().parents.contains_key(&parent)
+        {
+            self.load_parent(parent)?;
+        }
+        Ok(self.state.lock().summary(place))
+    }
+
+    fn load_parent(&self, place: Place) -> Result<()> {
+        let summary = self.summary(place)?;
+        let copies = self.read(place, &summary, ReadCopies::UntilGood)?;
+        let stored = copies.body.as_deref().and_then(|body| {
+            <[Summary]>::ref_from_prefix_with_elems(body, FAN_OUT as usize).ok().map(|(children, _)| children)
+        });
+        let is_lost = copies.are_both_bad() || summary.totals().has(Totals::UNKNOWN);
+        let stand_in = |child: Place| {
+            let was_never_used = matches!(child, Place::Leaf(leaf) if leaf.pages().start >= self.page_end());
+            if is_lost && !was_never_used { Summary::unknown(summary.totals()) } else { Summary::default() }
+        };
+        let children = stored.map_or_else(|| place.children().map(stand_in).collect(), Vec::from);
+
+        let mut state = self.state.lock();
+        if !state.parents.contains_key(&place) {
+            state.pages = (state.pages + Totals::of(&children).pages).saturating_sub(summary.totals().pages);
+            state.parents.insert(place, children);
+        }
+        Ok(())
+    }
+
+    fn read_quietly(&self, place: Place, summary: &Summary, which: ReadCopies) -> Result<Copies> {
+        Copies::read(&self.volume, summary.addresses(place), which, |bytes| summary.body(place, bytes))
+    }
+
+    fn read(&self, place: Place, summary: &Summary, which: ReadCopies) -> Result<Copies> {
+        let started = Instant::now();
+        let copies = self.read_quietly(place, summary, which)?;
+        // If the page has been loaded and written anew meanwhile, its old place proves nothing.
+        if !copies.bad.is_empty() && self.state.lock().summary(place) == *summary {
+            self.note_bad_copies(place, &copies.bad, started.elapsed());
         }
         Ok(copies)
     }
 
-    fn note_bad(&self, place: Place, copies: &Copies, stall: Duration) {
-        for &(at, cause) in &copies.bad {
+    fn note_bad_copies(&self, place: Place, copies: &[BadIndexCopy], stall: Duration) {
+        for &BadIndexCopy { at, cause, mendable } in copies {
             let mut state = self.state.lock();
             state.dirty.insert(place);
             if !state.bad_copies.insert(at) {
                 continue;
             }
             drop(state);
-            if copies.mendable() {
-                self.repairs.report(Mended { stall, ..Mended::mirrored(Structure::Index, at, cause) });
+            self.repairs.blame(at, BLOCK, cause);
+            if mendable {
+                self.repairs.report(&Repair { stall, ..Repair::from_mirror(Structure::Index, at, cause) });
             } else {
-                tracing::warn!(
-                    offset = self.volume.offset_of(at),
-                    "both copies of an index page are damaged"
-                );
-                self.repairs.blame(at, BLOCK, cause);
+                tracing::warn!(block = at.block, "both copies of an index page are damaged");
             }
         }
     }
 
-    fn install_leaf(&self, state: &mut State, number: u32, body: Option<&[u8]>, lost: bool) -> Totals {
-        let (mut zone, count) = (Zone::default(), self.layout.pages_per_zone());
-        if let Some((entries, _)) =
-            body.and_then(|body| <[PackedEntry]>::ref_from_prefix_with_elems(body, count).ok())
-        {
-            entries
-                .iter()
-                .enumerate()
-                .for_each(|(place, entry)| zone.set(self.layout, place, entry.unpack(), None));
-        } else if lost && holds_pages(number) {
-            (0..count).for_each(|place| {
-                zone.set(self.layout, place, Entry::bare(Backup::Unknown, Lsn::NONE), None)
-            });
+    /// At the open: finds the zones of the index, loads the stripe table, and brings that up to date.
+    pub(super) fn load_stripe_table(&self, census: Option<&Census>) -> Result<()> {
+        let mut lost = Vec::new();
+        let regions = self.state.lock().regions.len() as u32;
+        for region in (0..regions).map(Place::Region) {
+            for place in [region].into_iter().chain(region.children()) {
+                let summary = self.summary(place)?;
+                let zone = summary.zone().filter(|zone| *zone < self.volume.zones());
+                self.state.lock().zones.extend(zone.map(|zone| (place.directory(), zone)));
+                if place != region && summary.totals().has(Totals::HAS_STRIPES | Totals::UNKNOWN) {
+                    self.load_table_pages(place, &mut lost)?;
+                }
+            }
         }
-        let pages = PageId::new(number, 0)..PageId::new(number + 1, 0);
-        for (page, entry) in state.analysis.entries.extract_if(pages, |_, _| true) {
-            zone.set(self.layout, page.place(), entry.unpack(), None);
-            zone.last_freed = state.checkpoint;
-            state.dirty.insert(Place::leaf(number));
+        let mut state = self.state.lock();
+        if state.format1.is_none() {
+            state.zones.entry(0).or_insert(0);
         }
-        zone.mark_slots();
-        let totals = zone.totals();
-        state.classify(number, zone.pages, self.layout);
-        state.zones.insert(number, zone);
-        totals
+        let mut logged = BTreeSet::new();
+        for (lsn, change) in std::mem::take(&mut state.analysis.table_changes) {
+            if let TableChange::Slot(id, _) = change {
+                logged.insert(id);
+            }
+            // Such a stripe was freed again, and the file cut off, later in the log.
+            let is_cut_off =
+                matches!(&change, TableChange::Slot(_, slot) if !slot.lies_below(self.volume.zones()));
+            if !is_cut_off {
+                state.apply_to_table(lsn, &change);
+            }
+        }
+        drop(state);
+        if lost.is_empty() { Ok(()) } else { self.reconstruct_table(&lost, census, &logged) }
     }
 
-    fn install_directory(&self, state: &mut State, place: Place, body: Option<&[u8]>, lost: bool) -> Totals {
-        let count = FAN_OUT as usize;
-        let unknown = |i| {
-            Summary::unknown(place.child(i).page_zones(self.volume.zones()), self.layout.pages_per_zone())
-        };
-        let children = match body.and_then(|body| <[Summary]>::ref_from_prefix_with_elems(body, count).ok()) {
-            Some((children, _)) => children.to_vec(),
-            None if lost => (0..count).map(unknown).collect(),
-            None => vec![Summary::default(); count],
-        };
-        let totals = Totals::of(&children);
-        state.directories.insert(place, children);
-        totals
+    fn load_table_pages(&self, directory: Place, lost: &mut Vec<Place>) -> Result<()> {
+        for place in directory.children() {
+            let Place::TablePage(number) = place else { break };
+            let summary = self.summary(place)?;
+            let copies = self.read(place, &summary, ReadCopies::UntilGood)?;
+            let is_lost = match &copies.body {
+                Some(body) => !self.state.lock().table.decode_page(number, body, self.volume.zones()),
+                None => copies.are_both_bad() || summary.totals().has(Totals::UNKNOWN),
+            };
+            if is_lost {
+                lost.push(place);
+            }
+        }
+        Ok(())
     }
 
     /// Loads the leaves that log analysis has entries for.
     pub(crate) fn load_analysed(&self) -> Result<()> {
         loop {
             let Some(page) = self.state.lock().analysis.entries.keys().next().copied() else { return Ok(()) };
-            if self.is_place(page) {
-                drop(self.loaded(Place::leaf(page.zone()))?);
-            }
-            self.state.lock().analysis.entries.remove(&page);
+            drop(self.with_leaf(LeafId::of(page))?);
         }
     }
 
-    /// Loads the first zone from `from` on that the last checkpoint knew as `sought`.
-    pub(crate) fn load_next(&self, from: u32, sought: Sought) -> Result<Option<u32>> {
-        let (zones, per_zone) = (self.volume.zones(), self.layout.pages_per_zone() as u64);
-        let mut zone = from;
-        'zones: while zone < zones {
-            for level in (0..=Place::TOP_LEVEL).rev() {
-                let place = Place::covering(zone, level);
-                let totals = self.summary(place)?.totals();
-                let promising = match sought {
-                    Sought::Used => totals.pages > 0,
-                    Sought::Roomy => totals.pages < u64::from(totals.zones) * per_zone,
-                    Sought::Empty => totals.zones < place.page_zones(zones),
-                    Sought::Below(lsn) => totals.floor.is_some_and(|floor| floor < lsn),
-                };
-                if !promising || (level == 0 && is_index_zone(zone)) {
-                    zone = place.zones(zones).end;
-                    continue 'zones;
+    /// The first leaf from `from` up to `end` whose summaries, from the top down, all pass `is_promising`.
+    fn next_saved_leaf(
+        &self,
+        from: LeafId,
+        end: LeafId,
+        is_promising: impl Fn(Place, Totals) -> bool,
+    ) -> Result<Option<LeafId>> {
+        let mut leaf = from;
+        'leaves: while leaf < end {
+            let directory = Place::Leaf(leaf).directory();
+            for place in [Place::Region(directory / FAN_OUT), Place::Directory(directory), Place::Leaf(leaf)]
+            {
+                if !is_promising(place, self.summary(place)?.totals()) {
+                    leaf = LeafId(place.leaves().end);
+                    continue 'leaves;
                 }
             }
-            return self.loaded(Place::leaf(zone)).map(|_| Some(zone));
+            return Ok(Some(leaf));
         }
         Ok(None)
     }
 
-    /// The first zone from `from` on that holds a page.
-    pub(crate) fn next_used(&self, mut from: u32) -> Result<Option<u32>> {
+    /// The `sought` pages from `from` on, as far as the end of the first leaf that has one. Empty if there is none.
+    pub(crate) fn pages_from(&self, from: PageId, sought: Sought) -> Result<Vec<(PageId, Entry)>> {
         self.load_analysed()?;
+        let mut leaf = LeafId::of(from);
         loop {
-            let saved = self.load_next(from, Sought::Used)?;
-            let until = saved.map_or(u32::MAX, |zone| zone + 1);
-            let found = self
-                .state
-                .lock()
-                .zones
-                .range(from..until)
-                .find(|(_, zone)| zone.pages > 0)
-                .map(|(at, _)| *at);
-            if found.is_some() || saved.is_none() {
-                return Ok(found);
+            let end = LeafId(LeafId::of(self.page_end()).0 + 1);
+            // A loaded leaf may have changed since its summary was saved.
+            let loaded = self.state.lock().leaves.range(leaf..).next().map(|(id, _)| *id);
+            let saved = match self.format1() {
+                Some(format1) => format1.next_used_leaf(leaf)?,
+                None => self.next_saved_leaf(leaf, loaded.unwrap_or(end), |_, totals| {
+                    sought.may_lie_beneath(totals)
+                })?,
+            };
+            let Some(id) = loaded.into_iter().chain(saved).min() else { return Ok(Vec::new()) };
+            let pages: Vec<(PageId, Entry)> = (self.with_leaf(id)?.leaves[&id].entries())
+                .map(|(slot, entry)| (id.page(slot), entry))
+                .filter(|(page, entry)| *page >= from && sought.matches(entry))
+                .collect();
+            if !pages.is_empty() {
+                return Ok(pages);
             }
-            from = until;
+            leaf = LeafId(id.0 + 1);
         }
     }
 
-    /// The pages whose chains reach below `cut`.
-    pub(crate) fn pages_below(&self, cut: Lsn) -> Result<Vec<PageId>> {
-        self.load_analysed()?;
-        let mut from = 0;
-        while let Some(zone) = self.load_next(from, Sought::Below(cut))? {
-            from = zone + 1;
+    /// Shows `visit` the `sought` pages in ascending batches. It leaves out numbers that are first used meanwhile, so
+    /// it ends under any load.
+    pub(crate) fn for_each_batch(
+        &self,
+        sought: Sought,
+        mut visit: impl FnMut(Vec<(PageId, Entry)>) -> Result<()>,
+    ) -> Result<()> {
+        let end = self.page_end();
+        let mut from = PageId::FIRST;
+        while from < end {
+            let pages = self.pages_from(from, sought)?;
+            let Some((last, _)) = pages.last() else { break };
+            from = PageId(last.0 + 1);
+            visit(pages)?;
         }
-        let loaded: Vec<u32> = self.state.lock().zones.keys().copied().collect();
-        let mut pages = Vec::new();
-        for zone in loaded {
-            let old = self
-                .entries(zone)?
-                .into_iter()
-                .filter(|(_, entry)| entry.floor.is_some_and(|floor| floor < cut));
-            pages.extend(old.map(|(page, _)| page));
-        }
-        Ok(pages)
+        Ok(())
     }
 
-    /// Reads both copies of each index page in the index zone `zone`. With `mend`, bad ones are counted,
-    /// and left for the next checkpoint to write. No checkpoint may run meanwhile.
-    pub(crate) fn verify(&self, zone: u32, mend: bool) -> Result<Vec<Copies>> {
-        let group = Place::covering(zone, 1);
-        let region = group.parent().filter(|_| group.in_parent() == 0);
-        let leaves = group.zones(self.volume.zones()).skip(1).map(Place::leaf);
-        let mut found = Vec::new();
-        for place in region.into_iter().chain([group]).chain(leaves) {
-            let summary = self.summary(place)?;
-            if summary.totals().pages == 0 && place.level > 0 {
-                break;
-            }
-            let copies = self.read(place, &summary, true)?;
-            if mend && !copies.bad.is_empty() {
-                drop(self.loaded(place)?);
-                self.note_bad(place, &copies, Duration::ZERO);
-            }
-            found.push(copies);
+    pub(crate) fn has_lost_pages(&self) -> Result<bool> {
+        Ok(!self.pages_from(PageId::FIRST, Sought::Lost)?.is_empty())
+    }
+
+    /// Loads the first leaf from that of `from` on that the last checkpoint did not see full. Gives its pages, or
+    /// `None` if the numbers have run out.
+    pub(crate) fn load_leaf_with_room(&self, from: PageId) -> Result<Option<std::ops::Range<PageId>>> {
+        let has_room = |place: Place, totals: Totals| totals.pages < (place.leaves().len() * ENTRIES) as u64;
+        let Some(leaf) = self.next_saved_leaf(LeafId::of(from), LeafId::of(PageId::END), has_room)? else {
+            return Ok(None);
+        };
+        self.admit_number(leaf.page(0))?;
+        Ok(Some(leaf.pages()))
+    }
+
+    /// The directories that have a zone, with their zones.
+    pub(crate) fn directories(&self) -> Vec<(u32, u32)> {
+        self.state.lock().zones.iter().map(|(directory, zone)| (*directory, *zone)).collect()
+    }
+
+    /// The pages that lie in the zone of `directory`, from the top down.
+    pub(super) fn places_with(directory: u32) -> impl Iterator<Item = Place> {
+        let region = directory.is_multiple_of(FAN_OUT).then_some(Place::Region(directory / FAN_OUT));
+        region.into_iter().chain([Place::Directory(directory)]).chain(Place::Directory(directory).children())
+    }
+
+    /// Reads both copies of each index page in the zone of `directory`. No checkpoint may run meanwhile.
+    pub(crate) fn verify(&self, directory: u32) -> Result<Vec<BadIndexCopy>> {
+        let mut bad = Vec::new();
+        for place in Index::places_with(directory) {
+            bad.extend(self.read_quietly(place, &self.summary(place)?, ReadCopies::Both)?.bad);
         }
-        Ok(found)
+        Ok(bad)
+    }
+
+    /// Like [`verify`](Self::verify), but the bad copies are counted, and the next checkpoint writes their pages.
+    pub(crate) fn mend(&self, directory: u32) -> Result<()> {
+        for place in Index::places_with(directory) {
+            let bad = self.read_quietly(place, &self.summary(place)?, ReadCopies::Both)?.bad;
+            self.note_bad_copies(place, &bad, Duration::ZERO);
+        }
+        Ok(())
+    }
+
+    /// Loads `place`, so that it can be written.
+    pub(super) fn load(&self, place: Place) -> Result<()> {
+        match place {
+            Place::Leaf(id) => self.with_leaf(id).map(drop),
+            Place::TablePage(_) => self.summary(place).map(drop),
+            Place::Directory(_) | Place::Region(_) => {
+                place.children().take(1).try_for_each(|child| self.summary(child).map(drop))
+            }
+        }
     }
 }

@@ -59,7 +59,7 @@ impl Txn {
         let max_inline = max_inline(trees.pool.page_size);
         // Counted outside the step, which starts again after a wait for the log.
         let mut written = 0;
-        self.attempt(cx, |txn, chain| {
+        self.attempt(cx, super::WriteKind::Put, |txn, chain| {
             let own = chain.txn;
             let is_free = |holder: TxnId| holder == own || cx.view.sees(holder);
             let mut leaf = trees.leaf(tree, Seek::At(rows[written].key), Mode::Exclusive)?;

@@ -8,13 +8,12 @@ use std::sync::{Arc, Weak};
 
 use super::large::table_note;
 use super::write::Context;
-use super::{Bounds, Reader, Room, Scan, TableState, Txn, Txns};
+use super::{AdmissionControl, Bounds, Reader, Scan, TableState, Txn, Txns, WriteKind};
 use crate::btree::Seek;
 use crate::ids::{PageId, TreeId, TxnId};
 use crate::lost::LostRange;
 use crate::page::{CellKind, Change, NodeBuilder, Shape, Stamp, Version};
 use crate::pool::{Mode, Step};
-use crate::space::Need;
 use crate::{Durability, Error, MAX_TABLE_NAME_LEN, Result};
 
 #[derive(Default)]
@@ -66,7 +65,7 @@ impl Txns {
         reader: Reader<'_>,
         mut lost: impl FnMut(Error) -> Result<()>,
     ) -> Result<Vec<Arc<TableState>>> {
-        let mut scan = Scan::new(reader, self.catalog.clone(), Bounds::default(), false);
+        let mut scan = Scan::new(reader, self.catalog.clone(), Bounds::default());
         let mut tables = Vec::new();
         loop {
             match scan.advance() {
@@ -100,7 +99,7 @@ impl Txns {
                     },
                 };
             let bounds = Bounds { from: range.from.clone(), to: range.to.clone() };
-            Scan::new(reader, table, bounds, false).advance().is_ok()
+            Scan::new(reader, table, bounds).advance().is_ok()
         })
     }
 
@@ -114,7 +113,7 @@ impl Txns {
             .collect())
     }
 
-    pub(crate) fn open_table(&self, name: &str, room: &dyn Room) -> Result<Arc<TableState>> {
+    pub(crate) fn open_table(&self, name: &str, room: &dyn AdmissionControl) -> Result<Arc<TableState>> {
         let handles = &mut *self.tables.lock();
         if let Some(table) = self.look_up(handles, name)? {
             return Ok(table);
@@ -124,6 +123,7 @@ impl Txns {
             writable => writable?,
         }
         loop {
+            room.admit(WriteKind::Put)?;
             match self.try_create(name.as_bytes()) {
                 Ok(Some(tree)) => {
                     self.log.flush().inspect_err(|_| handles.unflushed = Some(tree))?;
@@ -142,11 +142,11 @@ impl Txns {
         let mut leaf = trees.leaf(TreeId::CATALOG, Seek::At(key), Mode::Exclusive)?;
         let place = leaf.node().search(key);
         if !leaf.node().fits_row(place, key, size_of::<u64>()) {
-            return trees.make_room(leaf, key, self.horizon(), Need::Ordinary).map(|()| None);
+            return trees.make_room(leaf, key, self.horizon()).map(|()| None);
         }
-        let Some(mut new) = trees.try_new_page(Need::Root) else {
+        let Some(mut new) = trees.try_new_page() else {
             drop(leaf);
-            return trees.prepare_page(Need::Root).map(|()| None);
+            return trees.prepare_page().map(|()| None);
         };
         let tree = TreeId(new.frame.page());
         let root = NodeBuilder::new(trees.pool.page_size, Shape::root(tree, 0));
@@ -160,7 +160,7 @@ impl Txns {
         Ok(Some(tree))
     }
 
-    pub(crate) fn drop_table(&self, name: &str, room: &dyn Room) -> Result<bool> {
+    pub(crate) fn drop_table(&self, name: &str, room: &dyn AdmissionControl) -> Result<bool> {
         let handles = &mut *self.tables.lock();
         let Some(table) = self.look_up(handles, name)? else { return Ok(false) };
         self.with_view(|view| {

@@ -59,14 +59,14 @@ pub(crate) struct Scan<'a> {
 }
 
 impl<'a> Scan<'a> {
-    pub(crate) fn new(reader: Reader<'a>, table: Arc<TableState>, bounds: Bounds, reverse: bool) -> Scan<'a> {
+    pub(crate) fn new(reader: Reader<'a>, table: Arc<TableState>, bounds: Bounds) -> Scan<'a> {
         Scan {
             reader,
             table,
             txn: None,
             unreported: None,
             rest: Some(bounds),
-            reverse,
+            reverse: false,
             has_failed: false,
             keys_only: false,
             skips_ghost_runs: false,
@@ -92,6 +92,11 @@ impl<'a> Scan<'a> {
     /// For a user's table. A scan that is to verify every leaf must not ask for this.
     pub(crate) fn skipping_ghost_runs(mut self) -> Scan<'a> {
         self.skips_ghost_runs = true;
+        self
+    }
+
+    pub(crate) fn reversed(mut self) -> Scan<'a> {
+        self.reverse = true;
         self
     }
 

@@ -13,13 +13,12 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crossbeam::utils::CachePadded;
-use parking_lot::Mutex;
-
 use super::{Bounds, Reader};
 use crate::ids::{Lsn, TreeId};
+use crate::lock::{Mutex, rank};
 use crate::page::{Node, Stamp};
 use crate::pool::Guard;
+use crossbeam::utils::CachePadded;
 
 /// Tables are spread over this many locks.
 const SHARDS: usize = 16;
@@ -38,7 +37,7 @@ pub(super) struct GhostRuns {
 struct Shard {
     /// Spares most readers and writers the lock. The leaf's latch orders it for a writer of a key in a run.
     has_runs: AtomicBool,
-    runs: Mutex<Vec<Run>>,
+    runs: Mutex<rank::ScanHints, Vec<Run>>,
 }
 
 #[derive(Clone)]

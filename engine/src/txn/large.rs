@@ -146,7 +146,7 @@ impl Txns {
 
     /// The roots of dropped tables whose pages have yet to be given back.
     pub(super) fn dropped_trees(&self, reader: Reader<'_>) -> Result<Vec<TreeId>> {
-        let mut scan = Scan::new(reader, self.garbage.clone(), Bounds::default(), false);
+        let mut scan = Scan::new(reader, self.garbage.clone(), Bounds::default());
         let mut trees = Vec::new();
         while scan.advance()? {
             trees.extend(noted_table(scan.row().0));
@@ -201,7 +201,7 @@ impl Txns {
             let mut leaf = self.trees.leaf_or_blank(TreeId::GARBAGE, note, Ahead::Right(0))?;
             let Ok(slot) = leaf.node().search(note) else { return Ok(()) };
             let cut = Step::Change(Change::Cut { from: slot as u16, to: slot as u16 + 1 });
-            pool.note_untidy(leaf.page(), leaf.node().lsn());
+            pool.queue_for_cleanup(leaf.page(), leaf.node().lsn());
             let Some(tree) = table.filter(|tree| tree.0 != leaf.page()) else {
                 return pool.system([(&mut leaf, cut)]);
             };

@@ -4,24 +4,8 @@
 //! - A row's stamp names its last change. While that transaction runs, the stamp is the row's write lock.
 //! - Commits are validated, logged and made visible in one order, so every snapshot is a prefix of the serial
 //!   order. A commit becomes visible once it is durable, unless it chose not to wait.
-//! - No writer waits for another while it holds a lock: it gets a conflict.
+//! - No writer waits for another while it holds a row's write lock: it gets a conflict.
 //! - Undo needs no page and no log space that was not held back for it.
-//!
-//! Locks are taken in this order. A thread that holds one may take only those further down.
-//!
-//! | Lock | Guards | Held across I/O |
-//! |---|---|---|
-//! | `Turns::turn`, in `db/retry.rs` | a starving writer's priority; waits for it are timed | yes |
-//! | `Transaction::txn`, or else `Txns::tables` | one transaction's calls; making and dropping tables | yes |
-//! | maintenance's locks, through [`Room`] | | yes |
-//! | `Txns::commit_order` | validating and logging one commit | page loads |
-//! | `Writer::chain`, one at a time | logging or undoing a transaction's records | page and log reads |
-//! | `Trees::replacing` | replacing a lost page | page loads |
-//! | `Trees::reshaping`; under a latch it is only tried | splits and adoptions, against a check | by the check |
-//! | page latches: parent before child, left before right | a page | no |
-//! | a shard of `GhostRuns`, the `SkipIndex`, or `LostRanges` | themselves | no |
-//! | `Txns::registry` | writers and views | no |
-//! | the log's locks | | |
 
 mod batch;
 mod bounds;
@@ -45,7 +29,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use crossbeam::utils::CachePadded;
-use parking_lot::{Condvar, Mutex};
 
 pub(crate) use self::batch::BatchRow;
 pub(crate) use self::bounds::Bounds;
@@ -64,14 +47,24 @@ use crate::Result;
 use crate::btree::Trees;
 use crate::fork::Process;
 use crate::ids::TreeId;
+use crate::lock::{Condvar, Mutex, rank};
 use crate::log::Log;
 
+/// A full store takes deletes, and nothing else.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum WriteKind {
+    Put,
+    Delete,
+}
+
 /// How a writer gets help from maintenance. It holds no latch when it asks.
-pub(crate) trait Room {
+pub(crate) trait AdmissionControl {
+    /// Before each write: waits until the stripes have room for it.
+    fn admit(&self, kind: WriteKind) -> Result<()>;
     /// After each write: a chance to wake maintenance, or to slow the writer down.
     fn pace(&self) -> Result<()>;
     fn make_log_room(&self) -> Result<()>;
-    /// False if no page could be won.
+    /// After [`Error::Full`](crate::Error::Full) for want of a zone for the index. False if none could be won.
     fn make_page_room(&self) -> Result<bool>;
 }
 
@@ -81,17 +74,15 @@ pub(crate) struct Txns {
     pub lost: LostRanges,
     /// The process that opened the store.
     pub process: Process,
-    registry: Mutex<Registry>,
+    registry: Mutex<rank::Registry, Registry>,
     /// Notified when a transaction ends.
     ended: Condvar,
-    /// Held from validating a commit until it is logged.
-    commit_order: Mutex<()>,
+    commit_order: Mutex<rank::Commit, ()>,
     /// Views numbered below this have expired.
     expired_below: AtomicU64,
     /// Durable commits whose time is mostly their flush.
     small_commits: CachePadded<AtomicU64>,
-    /// Also orders the making and dropping of tables.
-    tables: Mutex<OpenTables>,
+    tables: Mutex<rank::Tables, OpenTables>,
     skip_index: SkipIndex,
     ghost_runs: GhostRuns,
     catalog: Arc<TableState>,
@@ -104,12 +95,12 @@ impl Txns {
         let log = trees.pool.log.clone();
         let store = TableState::new_store();
         Txns {
-            registry: Registry::with_losers(log.cut().1.open()).into(),
+            registry: Registry::with_losers(log.cut().summary.open()).into(),
             trees,
             log,
             lost,
             process: Process::current(),
-            ended: Condvar::new(),
+            ended: Condvar::default(),
             commit_order: Mutex::new(()),
             expired_below: 0.into(),
             small_commits: Default::default(),

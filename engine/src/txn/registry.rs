@@ -11,9 +11,9 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::writer::{Chain, Writer};
+use super::writer::{UndoChain, Writer};
 use super::{Txns, View};
-use crate::btree::Horizon;
+use crate::btree::Horizons;
 use crate::ids::{Lsn, TxnId};
 use crate::log::Claim;
 use crate::page::Record;
@@ -75,7 +75,7 @@ impl Registry {
         let loser = |(txn, undo_next)| ActiveWriter {
             txn,
             status: Status::Loser,
-            writer: Writer::new(Chain { txn, undo_next, open: false }),
+            writer: Writer::new(UndoChain { txn, undo_next, open: false }),
         };
         Registry { writers: losers.map(loser).collect(), ..Registry::default() }
     }
@@ -190,11 +190,11 @@ impl Txns {
         Ok(())
     }
 
-    pub(crate) fn horizon(&self) -> Horizon {
+    pub(crate) fn horizon(&self) -> Horizons {
         let registry = self.registry.lock();
         let settled = registry.writers.first().map_or(self.log.end(), |active| active.txn.first_lsn());
         let seen = registry.oldest_needed_by_views().map_or(settled, |needed| needed.min(settled));
-        Horizon { seen, settled }
+        Horizons { seen, settled }
     }
 
     /// The oldest view's age, and the log that it holds.
@@ -246,7 +246,7 @@ impl Txns {
         let active_view = registry.views.get_mut(&view.number).ok_or(Error::SnapshotExpired)?;
         let [span] = self.log.append(&[Record::Begin], Claim::Ordinary)?;
         let txn = TxnId(span.lsn.0);
-        let writer = Writer::new(Chain { txn, undo_next: Lsn::NONE, open: true });
+        let writer = Writer::new(UndoChain { txn, undo_next: Lsn::NONE, open: true });
         assert!(view.writer.set(writer.clone()).is_ok(), "a view serves one transaction");
         assert!(registry.writers.last().is_none_or(|last| last.txn < txn), "transaction ids rise");
         active_view.owner = Some(txn);
@@ -365,12 +365,12 @@ impl Txns {
             // Every read through its view fails from now on, so that view need not hold anything.
             self.registry.lock().views.retain(|_, view| view.owner != Some(writer.txn));
         }
-        self.dismiss(writer.txn)
+        self.undo_and_release_log(writer.txn)
     }
 
     /// Undoes a loser. No row bears its stamp afterwards, so the views that were taken while it ran stop holding
     /// its log, and the ghosts made since it began.
-    pub(crate) fn dismiss(&self, txn: TxnId) -> Result<()> {
+    pub(crate) fn undo_and_release_log(&self, txn: TxnId) -> Result<()> {
         self.undo_all(txn)?;
         self.registry.lock().release_log_of_undone();
         Ok(())

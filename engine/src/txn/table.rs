@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use parking_lot::Mutex;
-
 use super::{Txns, View};
 use crate::codec::{Decoder, Encode};
 use crate::ids::{TreeId, TxnId};
+use crate::lock::{Mutex, rank};
 use crate::lost::LostRange;
 use crate::{Error, Result};
 
@@ -69,7 +68,7 @@ impl Txns {
 /// The losses met so far. The label keeps them, so they are bounded; a scrub finds them all again.
 #[derive(Default)]
 pub(crate) struct LostRanges {
-    ranges: Mutex<Vec<LostRange>>,
+    ranges: Mutex<rank::Innermost, Vec<LostRange>>,
     changed: AtomicBool,
 }
 

@@ -9,7 +9,7 @@ use crate::btree::Seek;
 use crate::counters::{Counter, count};
 use crate::ids::{Lsn, PageId, TreeId, TxnId};
 use crate::log::{Claim, LogReader};
-use crate::page::{Backup, Change, Owner, PageRecord, Record, Stamp, Undo, Version};
+use crate::page::{Change, Owner, PageRecord, Record, Stamp, Undo, Version};
 use crate::pool::{Guard, Mode, Step};
 use crate::{Error, Result};
 
@@ -94,13 +94,13 @@ impl Txns {
         let mut tries = 0;
         loop {
             match self.trees.leaf(tree, Seek::At(key), Mode::Exclusive) {
-                Err(Error::Lost { page, to, .. }) if self.trees.pool.give_up(PageId(page))? => {
+                Err(Error::Lost { page, to, .. }) if self.trees.pool.load_or_mark_lost(PageId(page))? => {
                     // Salvage and restore may come upon the change after all.
                     self.log.append(&[Record::NotUndone { txn, page: PageId(page) }], Claim::Reserved)?;
                     return Ok(Target::Gone { end: to });
                 }
                 // The table has been dropped and collected.
-                Err(Error::Lost { .. }) if self.trees.pool.index.entry(tree.0)?.backup == Backup::Free => {
+                Err(Error::Lost { .. }) if self.trees.pool.index.entry(tree.0)?.is_free() => {
                     return Ok(Target::Gone { end: None });
                 }
                 Err(Error::Lost { .. }) if tries < MAX_RETRIES => tries += 1,
@@ -117,7 +117,7 @@ impl Txns {
         self.ghost_runs.forget_leaf(&leaf);
         let compensation = self.trees.pool.update(&mut leaf, owner, change, |_| None)?;
         if leaf.node().is_sparse() {
-            self.trees.pool.note_untidy(leaf.page(), compensation);
+            self.trees.pool.queue_for_cleanup(leaf.page(), compensation);
         }
         Ok(())
     }

@@ -11,11 +11,10 @@
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 
-use parking_lot::Mutex;
-
 use super::Txns;
 use crate::counters::{Counter, count};
 use crate::ids::{Lsn, TreeId, TxnId};
+use crate::lock::{Mutex, rank};
 use crate::log::LogReader;
 use crate::page::{CellKind, Change, PageRecord, Record, Stamp, Version};
 use crate::{Error, Result};
@@ -54,7 +53,7 @@ impl Older {
 #[derive(Default)]
 pub(super) struct SkipIndex {
     hasher: RandomState,
-    sample: Mutex<Sample>,
+    sample: Mutex<rank::ScanHints, Sample>,
 }
 
 #[derive(Default)]

@@ -9,13 +9,12 @@ use super::read::OwnChanges;
 use super::read_set::ReadSet;
 use super::registry::Status;
 use super::versions::RowId;
-use super::writer::{Chain, Writer};
-use super::{Bounds, Reader, Room, Scan, TableState, Txns, View};
+use super::writer::{UndoChain, Writer};
+use super::{AdmissionControl, Bounds, Reader, Scan, TableState, Txns, View, WriteKind};
 use crate::btree::{Ahead, Seek, Trees};
 use crate::ids::{Lsn, TreeId, TxnId};
 use crate::page::{CellKind, Change, Owner, Stamp, Undo, max_inline};
 use crate::pool::{Guard, Mode};
-use crate::space::Need;
 use crate::{Error, Result, check_key, check_value};
 
 #[derive(Default)]
@@ -37,7 +36,7 @@ pub(crate) struct Txn {
 pub(crate) struct Context<'a> {
     pub txns: &'a Txns,
     pub view: &'a View,
-    pub room: &'a dyn Room,
+    pub room: &'a dyn AdmissionControl,
 }
 
 pub(super) struct NewRow<'a> {
@@ -111,7 +110,7 @@ impl Txn {
             return self.replace(cx, tree, key, CellKind::Inline, value).map(drop);
         }
         // The chunks' keys hold the transaction's id, which it gets with its first attempt to write.
-        let id = self.attempt(cx, |_, chain| Ok(Attempt::Done(chain.txn)))?;
+        let id = self.attempt(cx, WriteKind::Put, |_, chain| Ok(Attempt::Done(chain.txn)))?;
         self.large_values = self.large_values.checked_add(1).ok_or_else(|| cx.txns.too_large())?;
         let reference = Reference::new(id, self.large_values, value.len());
         // The row comes first, so that a conflict shows before the chunks are written.
@@ -139,7 +138,7 @@ impl Txn {
         bounds: Bounds,
     ) -> Result<u64> {
         let deleted = self.statement(cx, table, |txn| {
-            let mut scan = Scan::new(txn.reader(cx.txns, cx.view), table.clone(), bounds.clone(), false)
+            let mut scan = Scan::new(txn.reader(cx.txns, cx.view), table.clone(), bounds.clone())
                 .keys_only()
                 .skipping_ghost_runs();
             let mut deleted = 0;
@@ -211,9 +210,11 @@ impl Txn {
     pub(super) fn attempt<T>(
         &mut self,
         cx: Context<'_>,
-        mut step: impl FnMut(&mut Txn, &mut Chain) -> Result<Attempt<T>>,
+        kind: WriteKind,
+        mut step: impl FnMut(&mut Txn, &mut UndoChain) -> Result<Attempt<T>>,
     ) -> Result<T> {
         loop {
+            cx.room.admit(kind)?;
             let result = match self.writer.take() {
                 None => cx.txns.register(cx.view).map(|writer| {
                     self.writer = Some(writer);
@@ -287,7 +288,8 @@ impl Txn {
     ) -> Result<Replaced> {
         let trees = &cx.txns.trees;
         let intent = if kind == CellKind::Ghost { Intent::ReadAndWrite } else { Intent::Overwrite };
-        self.attempt(cx, |txn, chain| {
+        let frees_space = kind == CellKind::Ghost || tree == TreeId::GARBAGE;
+        self.attempt(cx, if frees_space { WriteKind::Delete } else { WriteKind::Put }, |txn, chain| {
             let mut fostered = false;
             let mut leaf = match tree {
                 TreeId::CHUNKS | TreeId::GARBAGE => trees.leaf_or_blank(tree, key, Ahead::Right(0))?,
@@ -322,8 +324,7 @@ impl Txn {
             if !node.fits_row(place, key, value.len()) {
                 // A full store is emptied by deletes, so they must never split their leaf.
                 assert!(kind != CellKind::Ghost, "a ghost fits where its row was");
-                let need = if tree == TreeId::GARBAGE { Need::Urgent } else { Need::Ordinary };
-                return trees.make_room(leaf, key, cx.txns.horizon(), need).map(|()| Attempt::Again);
+                return trees.make_room(leaf, key, cx.txns.horizon()).map(|()| Attempt::Again);
             }
             txn.write_in_leaf(cx, chain, &mut leaf, place, NewRow { key, kind, value })?;
             drop(leaf);
@@ -339,7 +340,7 @@ impl Txn {
     pub(super) fn write_in_leaf(
         &mut self,
         cx: Context<'_>,
-        chain: &mut Chain,
+        chain: &mut UndoChain,
         leaf: &mut Guard<'_>,
         place: Result<usize, usize>,
         NewRow { key, kind, value }: NewRow<'_>,
@@ -362,7 +363,7 @@ impl Txn {
     fn log(
         &mut self,
         cx: Context<'_>,
-        chain: &mut Chain,
+        chain: &mut UndoChain,
         leaf: &mut Guard<'_>,
         change: Change<'_>,
         replaces: Option<usize>,
@@ -379,7 +380,7 @@ impl Txn {
     /// Accepts the loss of the page at `key`: for those who see this transaction, it is empty.
     fn lift_void(&mut self, cx: Context<'_>, tree: TreeId, key: &[u8]) -> Result<()> {
         let trees = &cx.txns.trees;
-        self.attempt(cx, |txn, chain| {
+        self.attempt(cx, WriteKind::Delete, |txn, chain| {
             trees.replace_lost(tree, key, TxnId::NEVER)?;
             let mut leaf = trees.leaf(tree, Seek::At(key), Mode::Exclusive)?;
             let void = leaf.node().void();

@@ -7,19 +7,18 @@
 
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
-
 use crate::Error;
 use crate::ids::{Lsn, TxnId};
+use crate::lock::{Mutex, rank};
 
 pub(super) struct Writer {
     pub txn: TxnId,
-    pub chain: Mutex<Chain>,
+    pub chain: Mutex<rank::UndoChain, UndoChain>,
     failure: OnceLock<Error>,
 }
 
 /// The transaction's log records, each of which points to the one before (§5.1.1).
-pub(super) struct Chain {
+pub(super) struct UndoChain {
     pub txn: TxnId,
     /// The newest change that has not been undone.
     pub undo_next: Lsn,
@@ -28,7 +27,7 @@ pub(super) struct Chain {
 }
 
 impl Writer {
-    pub(super) fn new(chain: Chain) -> Arc<Writer> {
+    pub(super) fn new(chain: UndoChain) -> Arc<Writer> {
         Arc::new(Writer { txn: chain.txn, chain: chain.into(), failure: OnceLock::new() })
     }
 

@@ -28,7 +28,10 @@ impl Model {
         match (&result, durable) {
             (Ok(_), true) => *self = Model { visible: next, doubtful: Vec::new() },
             (Ok(_), false) => self.doubtful.push(std::mem::replace(&mut self.visible, next)),
-            (Err(mendb::Error::Conflict { .. } | mendb::Error::NoSuchTable { .. }), _) => {}
+            (
+                Err(mendb::Error::Conflict { .. } | mendb::Error::NoSuchTable { .. } | mendb::Error::Full),
+                _,
+            ) => {}
             (Err(_), _) => self.doubtful.push(next),
         }
         result

@@ -7,6 +7,11 @@ use mendb::{Db, Durability, Error, Result, Savepoint, Snapshot, Table, Transacti
 
 use crate::model::{Model, State};
 
+/// The table that the fixtures of format 1 have.
+const OLD_TABLE: &str = "t";
+/// The one that fills a store.
+const BALLAST: &str = "ballast";
+
 type Writes = BTreeMap<(String, Vec<u8>), Option<Arc<[u8]>>>;
 
 struct Open {
@@ -33,6 +38,9 @@ pub(crate) struct Workload<'a> {
     pub model: &'a mut Model,
     pub random: &'a mut fastrand::Rng,
     pub rolling_back: bool,
+    /// Whether a write that adds something may get [`Error::Full`], and how many have.
+    pub may_be_full: bool,
+    pub refusals: u64,
     tables: BTreeMap<String, Table>,
     open: Vec<Open>,
     snapshot: Option<(Snapshot, Table, crate::model::Rows)>,
@@ -45,13 +53,45 @@ impl<'a> Workload<'a> {
             model,
             random,
             rolling_back: false,
+            may_be_full: false,
+            refusals: 0,
             tables: BTreeMap::new(),
             open: Vec::new(),
             snapshot: None,
         }
     }
 
-    fn key(&mut self, n: u16) -> Vec<u8> {
+    /// Adds large rows that do not compress until the store refuses one, and may then make room for a few writes.
+    pub(crate) fn fill(&mut self) -> Result<()> {
+        let table = self.db.table(BALLAST)?;
+        self.model.visible.entry(BALLAST.into()).or_default();
+        loop {
+            // The other writes to this table have lower keys.
+            let key = self.random.u64(1 << 63..).to_be_bytes();
+            let mut value = vec![0; 60_000];
+            self.random.fill(&mut value);
+            let written = self.db.put(&table, key, &value);
+            let mut next = self.model.visible.clone();
+            next.entry(BALLAST.into()).or_default().insert(key.into(), value.into());
+            match self.model.apply(next, true, written) {
+                Err(Error::Full) => break,
+                written => written?,
+            }
+        }
+        self.refusals += 1;
+        let mut next = self.model.visible.clone();
+        match next.entry(BALLAST.into()).or_default().pop_last() {
+            Some((key, _)) if self.random.bool() => {
+                self.model.apply(next, true, self.db.delete(&table, key)).map(drop)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn key(&self, table: &str, n: u16) -> Vec<u8> {
+        if table == OLD_TABLE {
+            return format!("key-{:08}", 2 * n).into_bytes();
+        }
         // Long keys make deep trees of few rows.
         [&n.to_be_bytes()[..1], &vec![b'k'; [0, 3, 300, 509][usize::from(n >> 6) % 4]], &n.to_be_bytes()[1..]]
             .concat()
@@ -61,15 +101,24 @@ impl<'a> Workload<'a> {
         let longest = if self.random.u8(..30) == 0 { 12_000 } else { [10, 200, 660][self.random.usize(..3)] };
         let mut value = vec![0; self.random.usize(..longest)];
         self.random.fill(&mut value);
+        // Half of them compress, so that an image's size jumps as its rows change.
+        if self.random.bool() {
+            let period = self.random.usize(1..20);
+            (period..value.len()).for_each(|at| value[at] = value[at - period]);
+        }
         value.into()
     }
 
     fn table(&mut self) -> Result<(String, Table)> {
-        let name = ["a", "a", "b"][self.random.usize(..3)].to_owned();
+        let first = if self.model.visible.contains_key(OLD_TABLE) { OLD_TABLE } else { "a" };
+        let mut name = [first, "a", "b"][self.random.usize(..3)].to_owned();
         if !self.model.visible.contains_key(&name) {
             let mut next = self.model.visible.clone();
             next.insert(name.clone(), Default::default());
-            self.model.apply(next, true, self.db.table(&name))?;
+            match self.model.apply(next, true, self.db.table(&name)) {
+                Err(Error::Full) if self.may_be_full => name = BALLAST.into(),
+                made => drop(made?),
+            }
         }
         if !self.tables.contains_key(&name) {
             self.tables.insert(name.clone(), self.db.table(&name)?);
@@ -114,7 +163,7 @@ impl<'a> Workload<'a> {
         let ((name, table), at) = (self.table()?, self.pick()?);
         let (first, count, kind) = (self.random.u16(..600), self.random.u16(1..25), self.random.u8(..10));
         if kind == 0 {
-            let mut ends = [self.key(first), self.key(first + count * 4)];
+            let mut ends = [self.key(&name, first), self.key(&name, first + count * 4)];
             ends.sort();
             let open = &mut self.open[at];
             let deleted = open.tx.delete_range(&table, &ends[0]..&ends[1])?;
@@ -125,10 +174,17 @@ impl<'a> Workload<'a> {
             return Ok(());
         }
         for n in first..first + count {
-            let (key, value) = (self.key(n), (kind > 2).then(|| self.value()));
+            let (key, value) = (self.key(&name, n), (kind > 2).then(|| self.value()));
             let open = &mut self.open[at];
             match &value {
-                Some(value) => open.tx.put(&table, &key, value)?,
+                Some(value) => match open.tx.put(&table, &key, value) {
+                    // The transaction goes on as if it had not tried.
+                    Err(Error::Full) if self.may_be_full => {
+                        self.refusals += 1;
+                        break;
+                    }
+                    written => written?,
+                },
                 None if open.tx.delete(&table, &key)? => {}
                 None => continue,
             }
@@ -158,6 +214,13 @@ impl<'a> Workload<'a> {
         Ok(())
     }
 
+    /// Leaves one transaction, whose pages are on the device and not in the cache.
+    pub(crate) fn write_and_evict(&mut self) -> Result<()> {
+        self.open.clear();
+        self.write()?;
+        testing::evict_all(&self.db)
+    }
+
     fn savepoint(&mut self) -> Result<()> {
         let at = self.pick()?;
         let open = &mut self.open[at];
@@ -174,7 +237,7 @@ impl<'a> Workload<'a> {
     fn read(&mut self) -> Result<()> {
         let ((name, table), at) = (self.table()?, self.pick()?);
         let from = self.random.u16(..600);
-        let (from, open) = (self.key(from), &self.open[at]);
+        let (from, open) = (self.key(&name, from), &self.open[at]);
         let rows = overlay(open.base.clone(), &open.writes).remove(&name).unwrap_or_default();
         let found = open.tx.range(&table, &from..).take(20).collect::<Result<Vec<_>>>()?;
         assert!(

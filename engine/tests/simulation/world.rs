@@ -1,149 +1,161 @@
 //! One store's life: open, work, lose power, and verify, over and over.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use mendb::fault::Fault;
-use mendb::inspect::Contents;
-use mendb::{Db, Options, Structure, testing};
+use mendb::{Compression, Db, Error, Options, Redundancy, testing};
 use mendb_blockdev::Backend;
 use mendb_blockdev::sim::Simulator;
 
-use crate::media::{Media, salvaged};
+use crate::damage::window_around;
+use crate::fixtures;
+use crate::media::Media;
 use crate::model::{Model, read_state};
+use crate::plan::{Faults, Plan, Start};
+use crate::tally::{Event, StripeWatch, Tally};
 use crate::workload::Workload;
 
-const MIB: u64 = 1 << 20;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Faults {
-    PowerOnly,
-    /// Also damage within one window at a time, with a scrub before the next.
-    Device,
-    /// Two devices, either of which may die, with backups and an archive.
-    Media,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Tally {
-    pub cuts: u64,
-    pub cuts_in_restart: u64,
-    pub cuts_in_rollback: u64,
-    /// Transactions and pages that restart found unfinished.
-    pub losers: u64,
-    pub redone: u64,
-    /// Cuts after which a commit in doubt turned out one way or the other.
-    pub doubtful_kept: u64,
-    pub doubtful_dropped: u64,
-    pub repairs: u64,
-    pub retired: u64,
-    /// Of the log.
-    pub laps: u64,
-    /// Lives in which writes stopped for want of a place to move a block to.
-    pub cornered: u64,
-    pub restores: u64,
-    pub salvages: u64,
-    pub replacements: u64,
-    pub cuts_in_refill: u64,
-    /// Of pages, by compactions that ended.
-    pub moves: u64,
-}
-
-impl std::ops::AddAssign for Tally {
-    fn add_assign(&mut self, other: Tally) {
-        macro_rules! add { ($($field:ident),*) => { $(self.$field += other.$field;)* } }
-        add!(
-            cuts,
-            cuts_in_restart,
-            cuts_in_rollback,
-            losers,
-            redone,
-            doubtful_kept,
-            doubtful_dropped,
-            repairs,
-            retired,
-            laps,
-            cornered,
-            restores,
-            salvages,
-            replacements,
-            cuts_in_refill,
-            moves
-        );
-    }
-}
+pub(crate) const MIB: u64 = 1 << 20;
 
 pub(crate) struct World {
-    seed: u64,
-    faults: Faults,
-    device: Arc<Simulator>,
-    media: Option<Media>,
-    options: Options,
-    model: Model,
-    random: fastrand::Rng,
+    pub plan: Plan,
+    pub device: Arc<Simulator>,
+    pub media: Option<Media>,
+    pub options: Options,
+    /// Each open asks for stripes of its own width, up to this many zones.
+    max_zones: usize,
+    pub model: Model,
+    pub random: fastrand::Rng,
     /// Where damage may fall until the next whole scrub.
-    window: Option<Range<u64>>,
+    pub window: Option<Range<u64>>,
     /// The windows so far.
-    windows: u32,
+    pub windows: u32,
+    /// The last open found pages of format 1.
+    is_upgrading: bool,
+    pub stripes: StripeWatch,
     pub tally: Tally,
+    /// Of the store and of its copies.
+    repairs: Arc<Mutex<Tally>>,
 }
 
 impl Drop for World {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("after {} cuts; replay with MENDB_SIM_SEED={}", self.tally.cuts, self.seed);
+            let (plan, cuts) = (self.plan, self.tally.count(Event::Cut));
+            eprintln!(
+                "{plan:?} after {cuts} cuts; replay with MENDB_SIM_SEED={} MENDB_SIM_CUTS=1",
+                plan.seed
+            );
         }
     }
 }
 
+fn random_options(plan: Plan, random: &mut fastrand::Rng) -> Options {
+    let is_mirrored = plan.faults == Faults::Media || random.u8(..6) == 0;
+    let options = Options::new()
+        .page_size([4, 4, 4, 4, 4, 8, 16, 64][random.usize(..8)] << 10)
+        .cache_size([0, 0, MIB][random.usize(..3)])
+        .backup_limit([0, 4, 16, 100][random.usize(..4)])
+        .redundancy(if is_mirrored { Redundancy::Mirror } else { Redundancy::Parity })
+        .compression(if random.u8(..4) == 0 { Compression::None } else { Compression::Lz4 })
+        // The largest log leaves the fewest zones to be filled.
+        .log_size(if plan.start == Start::FullDevice { 16 * MIB } else { 4 * MIB });
+    testing::recent_log(testing::seeded(options, plan.seed), 0)
+}
+
 impl World {
-    pub(crate) fn new(seed: u64, faults: Faults) -> World {
-        let mut random = fastrand::Rng::with_seed(seed);
-        let device = if random.bool() && faults != Faults::Media {
-            Simulator::new(seed, 64 * MIB)
-        } else {
-            Simulator::file(seed)
+    pub(crate) fn new(plan: Plan) -> World {
+        let mut random = fastrand::Rng::with_seed(plan.seed);
+        let is_paired = plan.faults == Faults::Media;
+        let max_zones = match plan.start {
+            Start::FullDevice | Start::Format1(_) => [1, 3][random.usize(..2)],
+            Start::Device | Start::File | Start::NextFitFile => [1, 4, 9, 9][random.usize(..4)],
         };
-        let options = Options::new()
-            .page_size([4, 4, 4, 4, 4, 8, 16, 64][random.usize(..8)] << 10)
-            .cache_size([0, 0, MIB][random.usize(..3)])
-            .backup_limit([0, 4, 16, 100][random.usize(..4)])
-            .log_size(4 * MIB);
-        let options = testing::recent_log(testing::seeded(options, seed), 0);
-        let media = (faults == Faults::Media).then(|| Media::new(&device, seed));
-        let db = match &media {
-            Some(media) => testing::format_pair_on(
-                device.clone(),
-                media.partner.clone(),
-                &options.clone().archive(media.archive()),
-            ),
-            None => testing::format_on(device.clone(), &options),
+        let new_device = || match plan.start {
+            Start::Device if max_zones > 1 && !is_paired => {
+                Simulator::new(plan.seed, (64 + 32 * max_zones as u64) * MIB)
+            }
+            Start::Device | Start::FullDevice => Simulator::new(plan.seed, 64 * MIB),
+            Start::File | Start::NextFitFile => Simulator::file(plan.seed),
+            Start::Format1(name) => fixtures::format_1(name, plan.seed),
         };
-        testing::kill(&db.unwrap());
-        World {
-            seed,
-            faults,
+        let device = new_device();
+        if plan.start == Start::NextFitFile {
+            device.set_next_fit(true);
+        }
+        let media = is_paired.then(|| match plan.start {
+            Start::Format1(_) => Media::new(&device, fixtures::format_1("second", plan.seed)),
+            _ => Media::new(&device, new_device()),
+        });
+        let repairs = Arc::<Mutex<Tally>>::default();
+        let counter = repairs.clone();
+        let options = random_options(plan, &mut random)
+            .on_repair(move |repair| counter.lock().unwrap().note(Event::Repair(repair.source)));
+        let options = match &media {
+            Some(media) => options.archive(media.archive()).force(true),
+            None => options.no_archive(),
+        };
+        let mut world = World {
+            plan,
             device,
             media,
             options,
+            max_zones,
             model: Model::default(),
             random,
             window: None,
             windows: 0,
+            is_upgrading: matches!(plan.start, Start::Format1(_)),
+            stripes: StripeWatch::default(),
             tally: Tally::default(),
+            repairs,
+        };
+        if world.is_upgrading {
+            world.adopt()
+        } else {
+            world.format()
         }
+        world
+    }
+
+    fn format(&mut self) {
+        let (device, options) =
+            (self.device.clone(), testing::stripe_zones(self.options.clone(), self.max_zones));
+        let db = match &self.media {
+            Some(media) => testing::format_pair_on(device, media.partner.clone(), &options),
+            None => testing::format_on(device, &options),
+        };
+        let db = db.unwrap();
+        if self.plan.start == Start::FullDevice {
+            Workload::new(db.clone(), &mut self.model, &mut self.random).fill().unwrap();
+            self.tally.note(Event::Full);
+        }
+        testing::kill(&db);
+    }
+
+    /// Takes a store of format 1 as it is, with its rows and its damage.
+    fn adopt(&mut self) {
+        let db = self.open_with(&self.options.clone().read_only(true)).unwrap();
+        self.model.visible = read_state(&db).unwrap();
+        let problems = db.check().unwrap().problems;
+        let damaged = problems.iter().find(|problem| problem.page.is_some());
+        self.window = damaged.map(|problem| window_around(problem.offset, &mut self.random));
+        self.windows = u32::from(self.window.is_some() || db.health().retired_blocks > 0);
     }
 
     /// The same workload from here on, with other outcomes of a cut.
     pub(crate) fn fork(&self, seed: u64) -> World {
-        let (device, options, model) = (self.device.fork(seed), self.options.clone(), self.model.clone());
         World {
-            device,
+            device: self.device.fork(seed),
             media: None,
-            options,
-            model,
+            options: self.options.clone(),
+            model: self.model.clone(),
             random: self.random.clone(),
             window: self.window.clone(),
+            stripes: self.stripes.clone(),
+            tally: self.tally.clone(),
+            repairs: self.repairs.clone(),
             ..*self
         }
     }
@@ -152,38 +164,95 @@ impl World {
         (self.device.ops(), crc32fast::hash(&self.device.peek(0, 64 << 20)))
     }
 
-    fn open(&self) -> mendb::Result<Db> {
+    fn open_with(&self, options: &Options) -> mendb::Result<Db> {
         match &self.media {
-            Some(media) => media.open(self.device.clone(), media.partner.clone(), &self.options),
-            None => testing::open_on(self.device.clone(), &self.options),
+            Some(media) => media.open(self.device.clone(), media.partner.clone(), options),
+            None => testing::open_on(self.device.clone(), options),
         }
     }
 
+    fn open(&mut self) -> mendb::Result<Db> {
+        let options = match self.max_zones {
+            // The store chooses.
+            1 => self.options.clone(),
+            max_zones => testing::stripe_zones(self.options.clone(), self.random.usize(1..=max_zones)),
+        };
+        self.open_with(&options)
+    }
+
     pub(crate) fn live_until_cut(&mut self) {
-        let ios = [20, 150, 600, 1500][self.random.usize(..4)];
+        // Filling a new device takes more I/Os than most cuts leave, and a pair has other things to go through.
+        if self.media.as_ref().is_some_and(|media| media.replacing) && self.random.u8(..3) == 0 {
+            let db = self.open().unwrap();
+            db.scrub().unwrap();
+            testing::kill(&db);
+        }
+        let ios = if self.is_upgrading { [50, 50, 100, 300] } else { [30, 200, 700, 1500] };
+        let ios = ios[self.random.usize(..4)];
         self.device.cut_power_after(self.random.u64(..ios));
         self.live(|world, db| {
-            if world.faults == Faults::Device {
+            if world.plan.faults == Faults::Device {
                 world.damage(&db)?;
             }
-            let (close, chore_at) = (world.random.u8(..10) == 0, world.random.u32(..60));
-            let mut workload = Workload::new(db.clone(), &mut world.model, &mut world.random);
-            let result = (0..if close { 10 } else { 200 }).try_for_each(|step| {
-                match &mut world.media {
-                    _ if step != chore_at => {}
-                    Some(media) if step % 3 > 0 => media.take_backup(&db)?,
-                    _ => world.tally.moves += db.compact()?.moves,
-                }
-                workload.step()
-            });
-            world.tally.cuts_in_rollback += u64::from(workload.rolling_back);
-            if !close {
-                testing::kill(&db);
-            }
-            drop(workload);
-            result?;
-            db.close()
+            world.work(db)
         });
+    }
+
+    fn work(&mut self, db: Db) -> mendb::Result<()> {
+        let (closes, chore_at) =
+            (self.random.u8(..6) == 0, self.random.u32(..if self.media.is_some() { 20 } else { 40 }));
+        let mut workload = Workload::new(db.clone(), &mut self.model, &mut self.random);
+        workload.may_be_full = self.plan.start == Start::FullDevice;
+        let written_before = db.health().io_stats.bytes_written;
+        let result = (0..if closes { 10 } else { 200 }).try_for_each(|step| {
+            if step == 0 && workload.may_be_full && workload.random.bool() {
+                workload.fill()?;
+            }
+            if step != chore_at {
+                return workload.step();
+            }
+            // Some calls have too few I/Os for many cuts to meet them by chance.
+            let cut_soon = |random: &mut fastrand::Rng| {
+                if !self.device.is_off() {
+                    self.device.cut_power_after(random.u64(..4));
+                }
+            };
+            match (&mut self.media, workload.random.u8(..8)) {
+                (Some(media), 0..4) => media.take_backup(&db),
+                (Some(_), 4..7) => {
+                    // With no page to write, a checkpoint is a piece of the archive and then the label.
+                    workload.write_and_evict()?;
+                    workload.commit()?;
+                    db.sync()?;
+                    cut_soon(workload.random);
+                    db.checkpoint()
+                }
+                (None, 0) => {
+                    workload.write_and_evict()?;
+                    cut_soon(workload.random);
+                    workload.rollback()
+                }
+                _ => db.compact().map(|report| self.tally.add(Event::Move, report.moves)),
+            }
+        });
+        self.tally.add(Event::CutInRollback, workload.rolling_back);
+        self.tally.add(Event::Full, workload.refusals);
+        if self.is_upgrading && result.is_err() {
+            // Without a backup, nothing but the upgrade writes to a store of format 1.
+            let health = db.health();
+            let has_begun = self.media.is_none() && health.io_stats.bytes_written > written_before;
+            self.tally.add(Event::CutInUpgrade, has_begun && health.format_version == 1);
+            self.tally.add(
+                Event::CutAmongOldZones,
+                health.format_version == 2 && testing::cleaning(&db).old_zones > 0,
+            );
+        }
+        if !closes {
+            testing::kill(&db);
+        }
+        drop(workload);
+        result?;
+        if closes { db.close() } else { Ok(()) }
     }
 
     /// A restart, a repair, commits, a rollback and reclaim. False if it ended before the cut.
@@ -191,8 +260,8 @@ impl World {
         self.device.cut_power_after(io);
         self.live(|world, db| {
             let page = *db.inspect_pages()?.last().expect("a page");
-            let offset = db.inspect_page(page)?.offset;
-            world.window = Some(offset..offset + 1);
+            // Its place is known only once it has been written, and the cut may come before that.
+            world.window = Some(0..u64::MAX);
             db.inject(page, Fault::Garbage, 1)?;
             db.inspect_page(page)?;
             testing::step(&db)?;
@@ -218,21 +287,28 @@ impl World {
         let opened = self.open();
         // Until an open has ended, a commit that was in doubt may be on one device only.
         let mirrored = !self.device.is_off();
-        self.tally.cuts_in_restart += u64::from(!mirrored);
+        self.tally.add(Event::CutInRestart, !mirrored);
+        let mut has_cleaned = false;
         let result = opened.and_then(|db| {
             let (pages, losers) = testing::backlog(&db);
-            self.tally.redone += pages as u64;
-            self.tally.losers += losers as u64;
+            self.tally.add(Event::Redone, pages as u64);
+            self.tally.add(Event::Loser, losers as u64);
             let result = work(self, db.clone());
             testing::kill(&db);
+            let cleaning = testing::cleaning(&db);
+            has_cleaned = cleaning.begun > 0;
+            // In a full store, a cleaning may also have been given up.
+            let is_unfinished = cleaning.begun > cleaning.freed && self.plan.start != Start::FullDevice;
+            self.tally.add(Event::CutInCleaning, is_unfinished && self.device.is_off());
+            if self.is_upgrading && cleaning.old_zones == 0 && db.health().format_version == 2 {
+                self.is_upgrading = false;
+                self.tally.note(Event::Upgraded);
+            }
             result
         });
         let cut_short = self.device.is_off();
         if let Err(error) = result {
-            assert!(
-                cut_short || matches!(error, mendb::Error::ReadOnly) || self.is_cornered(&error),
-                "failed with the power on: {error}"
-            );
+            assert!(cut_short || self.is_cornered(&error), "failed with the power on: {error}");
         }
         // Sometimes the process dies first, and the power goes while the next one starts.
         if self.random.u8(..8) == 0 {
@@ -241,143 +317,57 @@ impl World {
             if let Ok(db) = self.open() {
                 let _ = testing::step(&db);
                 testing::kill(&db);
+                has_cleaned |= testing::cleaning(&db).begun > 0;
             }
         }
         self.device.restart();
-        self.media.iter().for_each(|media| media.partner.restart());
-        // The cut takes a device with it. Which one may decide a commit in doubt, so this comes before the look.
-        if let Some(media) =
-            self.media.as_mut().filter(|media| mirrored && !media.replacing && self.random.u8(..6) == 0)
-        {
-            media.lose_a_device(&mut self.device, &mut self.random);
-            self.tally.replacements += 1;
+        if let Some(media) = &mut self.media {
+            media.partner.restart();
+            // The cut takes a device with it. Which one may decide a commit in doubt, so this comes before the look.
+            if mirrored && !media.replacing && self.random.u8(..6) == 0 {
+                media.lose_a_device(&mut self.device, &mut self.random);
+                self.tally.note(Event::Replacement);
+            }
+            media.cut_files(&self.device, &mut self.random, &mut self.tally);
         }
-        self.tally.cuts += 1;
-        self.verify();
+        self.tally.note(Event::Cut);
+        self.tally.add(Event::CutAtWork, cut_short);
+        self.tally.add(Event::CutWithDamage, self.window.is_some());
+        self.verify(has_cleaned);
         cut_short
     }
 
     /// On the smallest device, the blocks that earlier windows moved may leave no place that is far from them all
-    /// and from this window. Writes may then stop, and nothing may be lost.
-    fn is_cornered(&mut self, error: &mendb::Error) -> bool {
-        let cornered = matches!(error, mendb::Error::NoSpares { .. })
-            && self.windows > 1
-            && self.device.io_mode().is_device;
-        self.tally.cornered += u64::from(cornered);
+    /// and from this window, and a full one may have no place at all. Writes may then stop, and nothing may be lost.
+    pub(crate) fn is_cornered(&mut self, error: &Error) -> bool {
+        let is_smallest = self.device.io_mode().is_device && self.device.size() == 64 * MIB;
+        let cornered = matches!(error, Error::NoSpares { .. })
+            && is_smallest
+            && self.windows > u32::from(self.plan.start != Start::FullDevice);
+        self.tally.add(Event::Cornered, cornered);
         cornered
     }
 
-    /// Looks at a copy, so that the next life meets the store just as the cut left it.
-    fn verify(&mut self) {
-        let read_only = self.random.u8(..4) == 0;
-        let device = self.device.fork(self.seed);
-        let options = self.options.clone().read_only(read_only);
-        let db = match &self.media {
-            // The copy must keep out of the original's archive.
-            Some(media) => media.open(device.clone(), media.partner.fork(self.seed), &options.no_archive()),
-            None => testing::open_on(device.clone(), &options),
-        };
-        let db = db.unwrap();
-        let state = read_state(&db).unwrap();
-        if !self.model.doubtful.is_empty() {
-            *if state == self.model.visible {
-                &mut self.tally.doubtful_dropped
-            } else {
-                &mut self.tally.doubtful_kept
-            } += 1;
-        }
-        assert!(
-            state == self.model.visible || self.model.doubtful.contains(&state),
-            "a commit was lost, or part of one shows"
-        );
-        self.model = Model { visible: state, doubtful: Vec::new() };
-        if let Some(media) = &mut self.media {
-            media.replacing = db.health().pair.unwrap().rebuilt.is_some();
-            self.tally.cuts_in_refill += u64::from(media.replacing);
-            if media.replacing && db.health().writes_stopped.is_some() {
-                return;
-            }
-            while media.replacing && testing::step(&db).unwrap() {}
-        } else if self.random.u8(..25) == 0 {
-            assert!(salvaged(self.device.fork(self.seed), self.seed) == self.model.visible);
-            self.tally.salvages += 1;
-        }
-
-        if self.window.is_some() && !read_only {
-            // Once with the faults at work, and once more for what they did to the scrub's own writes.
-            let scrubbed = db.scrub();
-            assert!(scrubbed.as_ref().err().is_none_or(|error| self.is_cornered(error)), "{scrubbed:?}");
-            device.heal();
-            db.scrub().unwrap();
-        }
-        let report = db.check().unwrap();
-
-        let excused = |problem: &mendb::Problem| match (read_only, problem.structure) {
-            // A cut leaves labels, and the end of the log, with one copy behind, until the store is opened to write.
-            (true, Structure::Label | Structure::Log) => true,
-            (true, _) => problem.kind == mendb::ProblemKind::Damaged && self.window.is_some(),
-            (false, _) => false,
-        };
-        assert!(report.lost.is_empty() && report.problems.iter().all(excused), "{report:?}");
-        assert!(
-            self.faults == Faults::Device || db.health().retired_blocks == 0,
-            "a power cut retired a block"
-        );
-        testing::kill(&db);
-    }
-
-    /// Ends the damage in one window with a scrub, or adds to it.
-    fn damage(&mut self, db: &Db) -> mendb::Result<()> {
-        if self.window.is_some() && self.random.u8(..3) == 0 {
-            self.device.heal();
-            assert!(db.scrub()?.lost.is_empty());
-            self.window = None;
-            return Ok(());
-        }
-        let mut used = db.inspect_map()?.extents;
-        used.retain(|(_, contents)| *contents != Contents::Free);
-        let random = &mut self.random;
-        let window = self.window.get_or_insert_with(|| {
-            self.windows += 1;
-            let start = used[random.usize(..used.len())].0.start.saturating_sub(random.u64(..8 * MIB));
-            start..start + 16 * MIB
-        });
-        used.retain(|(range, _)| window.contains(&range.start));
-        for _ in 0..3 {
-            let Some((range, _)) = random.choice(&used) else { break };
-            let start = (range.start + if random.bool() { 0 } else { random.u64(..range.end - range.start) })
-                .min(window.end - 1);
-            let bytes = start..(start + (1 << random.u8(..20))).min(window.end);
-            match random.u8(..6) {
-                0 => self.device.fail_reads(bytes),
-                1 => self.device.fail_writes(bytes),
-                2 => self.device.drop_writes(bytes),
-                3 => self.device.fail_reads_once(bytes),
-                fill => self.device.poke(start, &vec![(fill - 4) * 0x5a; (bytes.end - start) as usize]),
-            }
-        }
-        Ok(())
-    }
-
     /// Drops every table. What is still allocated then has leaked.
-    pub(crate) fn finish(&mut self) {
+    pub(crate) fn finish(&mut self) -> Tally {
         self.device.heal();
         let db = self.open().unwrap();
         db.clone().close().unwrap();
         if let Some(state) = self.media.as_ref().and_then(|media| media.restored(self.random.u64(..))) {
             assert!(state == self.model.visible, "the restored store differs");
-            self.tally.restores += 1;
+            self.tally.note(Event::Restore);
         }
         db.table_names().unwrap().iter().for_each(|name| assert!(db.drop_table(name).unwrap()));
         db.scrub().map(|report| assert_eq!(report.freed_pages, 0)).unwrap();
         db.clone().close().unwrap();
         assert_eq!(db.inspect_pages().unwrap().len(), 3, "only the built-in roots are left");
+        assert_eq!(testing::cleaning(&db).old_zones, 0);
         let health = db.health();
-        self.tally += Tally {
-            repairs: health.repairs.total,
-            retired: health.retired_blocks,
-            laps: health.log.end_lsn / health.log.size,
-            ..Tally::default()
-        };
+        if !matches!(self.plan.start, Start::Format1(_)) {
+            self.tally.add(Event::Retired, health.retired_blocks);
+            self.tally.add(Event::Lap, health.log.end_lsn / health.log.target);
+        }
+        self.tally.merge(&self.repairs.lock().unwrap());
+        self.tally.clone()
     }
 }

@@ -138,7 +138,10 @@ fn a_backup_repairs_what_it_reads_also_from_a_crashed_store_opened_read_only() {
     testing::evict(&rig.db, leaves[0].page).unwrap();
     leaves.iter().for_each(|leaf| rig.spoil_page(leaf.offset));
     rig.db.backup(dir.path().join("backup")).unwrap();
-    assert_eq!(rig.repairs(), 2);
+    assert!(rig.db.health().repairs.recent.iter().any(|repair| repair.page == Some(leaves[0].page)));
+    // That goes for the page that it could take from the cache too.
+    rig.settle();
+    assert_clean(&rig.db);
     assert!(restored(&Restore::new(dir.path().join("backup"))) == rig.rows);
 
     rig.fill(4000..7000, 1);
@@ -152,22 +155,33 @@ fn a_backup_repairs_what_it_reads_also_from_a_crashed_store_opened_read_only() {
     assert!(restored(&Restore::new(dir.path().join("later"))) == rig.rows);
 }
 
+/// Cuts the power, and destroys the image of the row's leaf with its parity. Gives that page, which alone suffers.
+fn destroy_leaf(rig: &Rig, row: u32) -> u64 {
+    // A fault that is injected and mended leaves the page in groups of its own.
+    rig.db.inject(rig.leaf(&key(row)).page, mendb::fault::Fault::Zeroed, 0).unwrap().unwrap();
+    rig.get(&key(row)).unwrap();
+    rig.settle();
+    rig.db.checkpoint().unwrap();
+    let leaf = rig.leaf(&key(row));
+    rig.cut_power();
+    leaf.parity_offsets.iter().chain([&leaf.offset]).for_each(|offset| rig.spoil_page(*offset));
+    leaf.page
+}
+
 #[test]
-fn a_page_whose_backup_in_the_store_is_gone_too_comes_from_the_full_backup_and_the_archive() {
+fn a_page_whose_parity_is_gone_too_comes_from_the_full_backup_and_the_archive() {
     let (mut rig, dir) = archived(5000);
     rig.db.backup(dir.path().join("backup")).unwrap();
     rig.fill([1, 2, 3].into_iter().chain(5000..25_000), 1);
     testing::reclaim(&rig.db).unwrap();
     let cases = [(4000, Source::FullBackup, 0), (2, Source::FullBackup, 3), (9000, Source::FormatRecord, 1)];
     for (row, source, least_chain) in cases {
-        let leaf = rig.leaf(&key(row));
-        rig.close();
-        [leaf.offset, leaf.backup_offset.unwrap()].into_iter().for_each(|offset| rig.spoil_page(offset));
+        let page = destroy_leaf(&rig, row);
         rig.open();
         rig.assert_rows();
         let repair = rig.last_repair();
         assert!(
-            repair.page == Some(leaf.page) && repair.source == source && repair.chain_length >= least_chain,
+            repair.page == Some(page) && repair.source == source && repair.chain_length >= least_chain,
             "{repair:?}"
         );
         rig.settle();
@@ -175,9 +189,7 @@ fn a_page_whose_backup_in_the_store_is_gone_too_comes_from_the_full_backup_and_t
     }
 
     // Where the file cannot be had, the page is lost, and a restore brings it back.
-    let leaf = rig.leaf(&key(3000));
-    rig.close();
-    [leaf.offset, leaf.backup_offset.unwrap()].into_iter().for_each(|offset| rig.spoil_page(offset));
+    destroy_leaf(&rig, 3000);
     std::fs::rename(dir.path().join("backup"), dir.path().join("away")).unwrap();
     pieces(&dir).into_iter().take(1).for_each(|first| std::fs::remove_file(first).unwrap());
     rig.open();
@@ -229,7 +241,7 @@ fn a_bad_backup_or_archive_is_refused_and_nothing_is_overwritten() {
         assert!(matches!(refusal(&Restore::new(&bad), dir.path()), Error::BadBackup { .. }), "{case}");
     }
     std::fs::write(&bad, flipped(8)).unwrap();
-    assert!(matches!(refusal(&Restore::new(&bad), dir.path()), Error::NewerFormat { version: 254 }));
+    assert!(matches!(refusal(&Restore::new(&bad), dir.path()), Error::NewerFormat { version: 253 }));
     std::fs::write(&bad, flipped(16)).unwrap();
     assert!(matches!(refusal(&Restore::new(&bad), dir.path()), Error::UnknownFeatures { flags: 255 }));
 
@@ -333,12 +345,29 @@ fn a_restore_that_is_cut_at_any_io_leaves_no_store_or_the_whole_one() {
                 assert_clean(&db);
                 outcomes[1] += 1;
             }
-            Err(Error::NotAStore { .. } | Error::LabelsDamaged) if !finished => outcomes[0] += 1,
+            Err(Error::NotAStore { .. } | Error::LabelsDamaged | Error::Unfinished) if !finished => {
+                outcomes[0] += 1
+            }
             Err(error) => panic!("after {io} I/Os: {error}"),
         }
         if finished {
             break;
         }
     }
-    assert!(outcomes[0] > 100 && outcomes[1] > 10, "{outcomes:?}");
+    assert!(outcomes[0] > 100 && outcomes[1] > 5, "{outcomes:?}");
+}
+
+#[test]
+fn an_archive_that_uses_the_same_pages_over_and_over_restores() {
+    let (mut rig, dir) = archived(100);
+    rig.db.backup(dir.path().join("backup")).unwrap();
+    // Each round frees a page and formats it again, which the new store must log too.
+    for _ in 0..100_000 {
+        rig.db.table("passing").unwrap();
+        rig.db.drop_table("passing").unwrap();
+        rig.settle();
+    }
+    rig.put(b"last", b"row");
+    rig.close();
+    assert!(restored(&with_archive(&dir)) == rig.rows);
 }

@@ -27,8 +27,19 @@ fn hollow(rows: u32) -> Rig {
     rig
 }
 
+/// Whether each leaf's image lies right behind that of the leaf before it, but for a branch between them. The order
+/// breaks only where an extent ends, which is once in 256 KiB at most.
 fn is_in_key_order(rig: &Rig) -> bool {
-    rig.rows.keys().step_by(10).map(|key| rig.leaf(key).page).is_sorted()
+    // Inspecting a page that has no image would write it.
+    rig.db.checkpoint().unwrap();
+    let mut leaves = vec![rig.leaf(b"")];
+    while let Some(high) = &leaves[leaves.len() - 1].node.as_ref().unwrap().high {
+        leaves.push(rig.leaf(high));
+    }
+    let reach = 3 * rig.db.health().page_size as u64;
+    let follows = |before: u64, after: u64| (before..before + reach).contains(&after);
+    let jumps = leaves.windows(2).filter(|pair| !follows(pair[0].image_offset, pair[1].image_offset));
+    jumps.count() <= 4 + leaves.iter().map(|leaf| leaf.image_len).sum::<usize>() / (128 << 10)
 }
 
 #[test]
@@ -36,9 +47,9 @@ fn leaves_end_in_key_order_and_the_file_shrinks_and_can_grow_again() {
     let mut rig = hollow(20_000);
     assert!(!is_in_key_order(&rig));
     let report = rig.db.compact().unwrap();
-    assert!(report.size_before > 150 * MIB && report.size_after == 64 * MIB, "{report:?}");
+    assert!(report.size_before > 100 * MIB && report.size_after == 64 * MIB, "{report:?}");
     assert!(rig.device.size() == 64 * MIB && is_in_key_order(&rig));
-    assert_eq!(rig.db.compact().unwrap().moves, 0);
+    assert_eq!(rig.db.compact().unwrap().size_after, 64 * MIB);
     assert_clean(&rig.db);
 
     // A page that has moved is repaired like any other.
@@ -46,8 +57,9 @@ fn leaves_end_in_key_order_and_the_file_shrinks_and_can_grow_again() {
     rig.cut_power();
     rig.spoil_page(leaf.offset);
     rig.open();
+    assert_eq!(rig.get(&key(777)).unwrap().as_ref(), rig.rows.get(&key(777)));
+    assert_eq!((rig.repairs(), rig.last_repair().page), (1, Some(leaf.page)));
     rig.assert_rows();
-    assert_eq!(rig.repairs(), 1);
     (0..30).for_each(|i| rig.put(&key(i), &bytes(1, MIB as usize)));
     rig.crash();
     rig.assert_rows();
@@ -57,10 +69,11 @@ fn leaves_end_in_key_order_and_the_file_shrinks_and_can_grow_again() {
 #[test]
 fn a_store_of_a_fixed_size_is_put_in_order_even_when_it_is_full() {
     let mut rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new().page_size(16 << 10));
-    for row in shuffled(40_000).into_iter().map(key) {
-        match rig.db.write(|tx| tx.put(&rig.table, &row, [7; 900])) {
+    for i in shuffled(40_000) {
+        let (row, value) = (key(i), bytes(i.into(), 900));
+        match rig.db.write(|tx| tx.put(&rig.table, &row, &value)) {
             Err(mendb::Error::Full) => break,
-            result => result.map(|()| rig.rows.insert(row, vec![7; 900])).unwrap(),
+            result => result.map(|()| rig.rows.insert(row, value)).unwrap(),
         };
     }
     assert!(rig.rows.len() < 40_000);

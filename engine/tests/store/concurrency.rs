@@ -1,13 +1,14 @@
 //! Real threads: hot keys, group commit, and reading on during a repair.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::mpsc;
 use std::thread::scope;
 use std::time::Duration;
 
-use mendb::{Options, testing};
+use mendb::{Error, Options, testing};
 use parking_lot::Mutex;
 
+use crate::harm::{wide, write_alone};
 use crate::rig::{Rig, Rows, assert_clean, bytes, key, read_all};
 
 #[test]
@@ -36,7 +37,7 @@ fn a_write_that_waits_for_its_own_thread_gives_up_with_the_conflict() {
         Rig::on(mendb_blockdev::sim::Simulator::file(1), Options::new().conflict_timeout(Duration::ZERO));
     let holder = rig.db.begin().unwrap();
     holder.put(&rig.table, "k", "held").unwrap();
-    assert!(matches!(rig.db.write(|tx| tx.put(&rig.table, "k", "v")), Err(mendb::Error::Conflict { .. })));
+    assert!(matches!(rig.db.write(|tx| tx.put(&rig.table, "k", "v")), Err(Error::Conflict { .. })));
 }
 
 #[test]
@@ -89,7 +90,7 @@ fn the_conflict_timeout_bounds_all_tries_together() {
         rig.db.put(&rig.table, "k", "always first")?;
         tx.put(&rig.table, "result", "v")
     });
-    assert!(matches!(result, Err(mendb::Error::Conflict { .. })));
+    assert!(matches!(result, Err(Error::Conflict { .. })));
 }
 
 #[test]
@@ -110,7 +111,7 @@ fn a_writer_that_rolls_back_makes_no_commit_conflict() {
             let tx = db.begin().unwrap();
             tx.count(table, key(0)..key(30)).unwrap();
             commit(db.begin().unwrap(), "unrelated").unwrap();
-            matches!(commit(tx, "result"), Err(mendb::Error::Conflict { .. }))
+            matches!(commit(tx, "result"), Err(Error::Conflict { .. }))
         });
         let conflicts = conflicts.count();
         done.store(true, Ordering::Relaxed);
@@ -123,13 +124,14 @@ fn a_writer_that_rolls_back_makes_no_commit_conflict() {
 fn readers_of_a_failed_page_share_one_repair_and_others_go_on() {
     let mut rig = Rig::with_rows(9000);
     testing::reclaim(&rig.db).unwrap();
-    let leaf = rig.leaf(&key(100));
     testing::evict_all(&rig.db).unwrap();
+    let leaf = write_alone(&rig, &key(100));
     rig.spoil_page(leaf.offset);
     let ((stalled, is_stalled), (resume, resumed)) = (mpsc::channel(), mpsc::channel::<()>());
-    let resumed = Mutex::new(resumed);
+    let (resumed, reads) = (Mutex::new(resumed), AtomicU32::new(0));
     rig.device.on_read(Some(Box::new(move |offset| {
-        if Some(offset) == leaf.backup_offset {
+        // A repair starts with a second try.
+        if offset == leaf.offset && reads.fetch_add(1, Ordering::Relaxed) == 1 {
             stalled.send(()).unwrap();
             resumed.lock().recv().unwrap();
         }
@@ -178,7 +180,7 @@ fn splits_merges_scans_and_maintenance_run_together() {
                 let snapshot = db.snapshot();
                 match snapshot.range(&table, ..).rev().try_fold(0, |count, row| row.map(|_| count + 1)) {
                     Ok(count) => assert_eq!(count % 40, 0),
-                    Err(error) => assert!(matches!(error, mendb::Error::SnapshotExpired), "{error}"),
+                    Err(error) => assert!(matches!(error, Error::SnapshotExpired), "{error}"),
                 }
             }
         });
@@ -220,4 +222,53 @@ fn a_page_that_changes_while_it_is_written_is_stored_whole() {
         stop.store(true, Ordering::Relaxed);
     });
     assert_eq!((problems, db.health().repairs.total), (0, 0));
+}
+
+#[test]
+fn a_panic_on_a_background_thread_stops_writes_and_hangs_no_one() {
+    // The scrub finds the bad parity by itself. The other thread finds it when it mends what a reader has found.
+    for (thread, scrub_rate) in [("mendb-maintain", 1 << 30), ("mendb-write", 0)] {
+        let mut rig = wide(Options::new());
+        rig.fill(0..1000, 0);
+        let leaf = write_alone(&rig, &key(100));
+        rig.close();
+        rig.spoil_page(leaf.parity_offsets[0]);
+        if scrub_rate == 0 {
+            rig.spoil_page(leaf.offset);
+        }
+        let options = Options::new().scrub_rate(scrub_rate).on_repair(move |_| {
+            assert!(std::thread::current().name() != Some(thread), "raised by the callback");
+        });
+        let db = testing::open_on(rig.device.clone(), &options).unwrap();
+        let (table, other) = (db.table("t").unwrap(), db.table("other").unwrap());
+        assert!(read_all(&db, &table).unwrap() == rig.rows);
+        let write_until_stopped = |writer| {
+            let pause_and_write = |_| {
+                std::thread::sleep(Duration::from_millis(2));
+                db.put(&other, key(writer), "v").err()
+            };
+            (0..30_000).find_map(pause_and_write).expect("writes stop")
+        };
+        let mut errors: Vec<Error> = scope(|threads| {
+            let writers = [0, 1, 2].map(|writer| threads.spawn(move || write_until_stopped(writer)));
+            writers.map(|writer| writer.join().unwrap()).into()
+        });
+        errors.extend(
+            [db.health().writes_stopped, db.checkpoint().err(), db.scrub().err()].map(Option::unwrap),
+        );
+        for error in errors {
+            assert!(
+                matches!(&error, Error::Panicked { message } if message == "raised by the callback"),
+                "{error}"
+            );
+        }
+        assert!(read_all(&db, &table).unwrap() == rig.rows && db.check().unwrap().lost.is_empty());
+        drop((table, other, db));
+
+        rig.open();
+        rig.put(&key(0), b"writable again");
+        rig.db.scrub().unwrap();
+        rig.assert_rows();
+        assert_clean(&rig.db);
+    }
 }

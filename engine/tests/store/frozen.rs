@@ -1,23 +1,22 @@
-//! Format version 1 is frozen. The files in `tests/fixtures/v1` never change, and every release must read them.
+//! Released formats are frozen. The files in `tests/fixtures` never change, and every release must read them.
 //!
 //! `MENDB_WRITE_FIXTURES` names a new folder for the files of today's format, which is how a later version gets its
 //! own.
 
-use std::io::{Read, Write};
+use std::io::{Read, Seek, Write};
 use std::path::{Path, PathBuf};
 
-use flate2::Compression;
-use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
 use mendb::fault::Fault;
-use mendb::{Db, Error, Options, Restore, testing};
+use mendb::{Compression, Db, Error, Options, Redundancy, Restore, testing};
 use mendb_blockdev::Backend;
 use mendb_blockdev::sim::Simulator;
 
+use crate::fixtures;
 use crate::rig::{MIB, Rig, Rows, assert_clean, key, read_all};
 
 /// The rows after `round`, from nothing but arithmetic.
-fn rows(round: u32) -> Rows {
+pub(crate) fn rows(round: u32) -> Rows {
     let len = |i: u32| if i == 7 { 20_000 } else { i as usize % 150 };
     let row = |i: u32| {
         (key(i), format!("{i}/{}.", round.min(i % 3)).into_bytes().into_iter().cycle().take(len(i)).collect())
@@ -25,7 +24,7 @@ fn rows(round: u32) -> Rows {
     (0..1500).filter(|i| round == 0 || !(400..700).contains(i)).map(row).collect()
 }
 
-fn write_round(db: &Db, round: u32) {
+pub(crate) fn write_round(db: &Db, round: u32) {
     let (table, rows) = (db.table("t").unwrap(), rows(round));
     let changed = Vec::from_iter(
         rows.iter().filter(|(key, value)| db.snapshot().get(&table, key).unwrap().as_ref() != Some(value)),
@@ -37,7 +36,7 @@ fn write_round(db: &Db, round: u32) {
     .unwrap();
 }
 
-/// Has some pages backed up in slots, and others in the log.
+/// Has some pages whose chains are still in the log, and others whose chains are gone.
 fn live_in(db: &Db) {
     write_round(db, 0);
     let filler = db.table("dropped").unwrap();
@@ -49,21 +48,21 @@ fn live_in(db: &Db) {
 fn write_fixtures(dir: &Path) {
     std::fs::create_dir(dir).unwrap();
     let save = |name: &str, bytes: &[u8]| {
-        let mut file = GzEncoder::new(
-            std::fs::File::create(dir.join(format!("{name}.gz"))).unwrap(),
-            Compression::default(),
-        );
+        let file = std::fs::File::create(dir.join(format!("{name}.gz"))).unwrap();
+        let mut file = GzEncoder::new(file, flate2::Compression::default());
         file.write_all(bytes).and_then(|()| file.try_finish()).unwrap();
     };
     let image = |name: &str, device: &Simulator| save(name, &device.peek(0, device.size() as usize));
 
-    let rig = Rig::on(Simulator::file(1), Options::new().page_size(16 << 10));
+    // A file with holes, whose stripe the next open continues.
+    let options = Options::new().page_size(16 << 10).redundancy(Redundancy::Mirror);
+    let rig = Rig::on(Simulator::file(1), options.compression(Compression::None));
     live_in(&rig.db);
     write_round(&rig.db, 2);
     rig.close();
     image("clean", &rig.device);
 
-    let rig = Rig::new();
+    let rig = Rig::on(Simulator::file(1), testing::stripe_zones(Options::new(), 9));
     live_in(&rig.db);
     rig.db.compact().unwrap();
     write_round(&rig.db, 2);
@@ -72,11 +71,13 @@ fn write_fixtures(dir: &Path) {
     rig.cut_power();
     image("crashed", &rig.device);
 
-    let rig = Rig::new();
+    let mut rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new());
     live_in(&rig.db);
-    let leaf = rig.leaf(&key(1001));
-    rig.device.fail_writes(leaf.offset..leaf.offset + 3 * 4096);
     write_round(&rig.db, 2);
+    rig.reopen();
+    let leaf = rig.leaf(&key(1001));
+    rig.device.fail_reads(leaf.offset..leaf.offset + 4096);
+    rig.db.scrub().unwrap();
     rig.close();
     image("retired", &rig.device);
 
@@ -113,26 +114,45 @@ fn compare_and_repair(db: Db, expected: &Rows) {
     assert_clean(&db);
 }
 
-fn unpack(fixtures: &Path) -> tempfile::TempDir {
+/// Real files of the `wanted` fixtures, with holes for their zeroes.
+pub(crate) fn unpack(folder: &Path, wanted: impl Fn(&str) -> bool) -> tempfile::TempDir {
     let dir = tempfile::tempdir().unwrap();
-    for file in fixtures.read_dir().unwrap().map(|file| file.unwrap().path()) {
+    let names = folder.read_dir().unwrap().map(|file| file.unwrap().file_name().into_string().unwrap());
+    for name in names.map(|name| name.trim_end_matches(".gz").to_owned()).filter(|name| wanted(name)) {
         let mut bytes = Vec::new();
-        GzDecoder::new(std::fs::File::open(&file).unwrap()).read_to_end(&mut bytes).unwrap();
-        std::fs::write(dir.path().join(file.file_stem().unwrap()), bytes).unwrap();
+        fixtures::reader(folder, &name).read_to_end(&mut bytes).unwrap();
+        let mut file = std::fs::File::create(dir.path().join(name)).unwrap();
+        file.set_len(bytes.len() as u64).unwrap();
+        for block in bytes.chunks(4096) {
+            if block == [0; 4096] { file.seek_relative(4096) } else { file.write_all(block) }.unwrap();
+        }
     }
     dir
 }
 
-fn read_fixtures(fixtures: &Path) {
-    let (dir, options) = (unpack(fixtures), testing::seeded(Options::new(), 1));
+/// The stores that every format has.
+const STORES: [&str; 5] = ["clean", "crashed", "retired", "first", "second"];
+
+fn read_fixtures(folder: &Path, version: u32) {
+    let dir = unpack(folder, |name| STORES.contains(&name) || name == "backup" || name.ends_with(".log"));
+    let options = testing::seeded(Options::new(), 1);
     let path = |name: &str| dir.path().join(name);
-    for name in ["clean", "crashed", "retired", "first", "second"] {
+    for name in STORES {
         let db = options.clone().read_only(true).open(path(name)).unwrap();
         assert!(read_all(&db, &db.table("t").unwrap()).unwrap() == rows(2), "{name}");
+        let health = db.health();
         assert_eq!(
-            (db.health().retired_blocks > 0, testing::backlog(&db).1),
-            (name == "retired", usize::from(name == "crashed"))
+            (health.format_version, health.retired_blocks > 0, testing::backlog(&db).1),
+            (version, name == "retired", usize::from(name == "crashed")),
+            "{name}"
         );
+        if version > 1 {
+            let stripes = db.inspect_map().unwrap().stripes;
+            let widest = stripes.iter().map(|stripe| stripe.data_offsets.len()).max();
+            assert_eq!(widest, Some(if name == "crashed" { 16 } else { 1 }), "{name}");
+            assert_eq!(health.compression == Compression::None, name == "clean");
+            assert_eq!(health.redundancy == Redundancy::Parity, name == "crashed" || name == "retired");
+        }
     }
     for name in ["clean", "crashed", "retired"] {
         compare_and_repair(options.open(path(name)).unwrap(), &rows(2));
@@ -146,13 +166,14 @@ fn read_fixtures(fixtures: &Path) {
     }
 }
 
-fn version_1() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1")
+#[test]
+fn the_files_of_version_1_open_compare_and_repair() {
+    read_fixtures(&fixtures::folder(1), 1);
 }
 
 #[test]
-fn the_files_of_version_1_open_compare_and_repair() {
-    read_fixtures(&version_1());
+fn the_files_of_version_2_open_compare_and_repair() {
+    read_fixtures(&fixtures::folder(2), 2);
 }
 
 #[test]
@@ -160,12 +181,12 @@ fn the_same_files_in_todays_format_do_too() {
     let scratch = tempfile::tempdir().unwrap();
     let dir = std::env::var_os("MENDB_WRITE_FIXTURES").map_or(scratch.path().join("fixtures"), PathBuf::from);
     write_fixtures(&dir);
-    read_fixtures(&dir);
+    read_fixtures(&dir, 2);
 }
 
 #[test]
 fn an_unknown_version_or_feature_flag_is_refused_by_name() {
-    let dir = unpack(&version_1());
+    let dir = unpack(&fixtures::folder(1), |name| name == "clean");
     let (path, clean) = (dir.path().join("later"), std::fs::read(dir.path().join("clean")).unwrap());
     let refusal = |at: usize, byte: u8| {
         let mut bytes = clean.clone();

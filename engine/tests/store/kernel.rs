@@ -1,5 +1,6 @@
 //! Real loop devices, and real errors from the kernel.
 
+use mendb::inspect::PageInfo;
 use mendb::{Backend, Cause, Db, Error, Options, Table, testing};
 use mendb_faultdisk::{FaultDisk, LoopDevice};
 
@@ -14,6 +15,12 @@ struct OnDisk {
 
 fn options() -> Options {
     Options::new().cache_size(MIB).scrub_rate(0)
+}
+
+/// Writes the row again, and its leaf to a block of its own.
+fn write_alone(db: &Db, table: &Table, rows: &Rows, key: &[u8]) -> PageInfo {
+    db.checkpoint().and(db.put(table, key, &rows[key])).and(db.checkpoint()).unwrap();
+    db.inspect_key(table, key).unwrap().leaf
 }
 
 impl OnDisk {
@@ -41,7 +48,7 @@ impl OnDisk {
 #[ignore = "needs root, for FUSE and a loop device"]
 fn eio_from_the_kernel_is_repaired_and_the_block_retired() {
     let store = OnDisk::new(5000);
-    let leaf = store.db.inspect_key(&store.table, key(2500)).unwrap().leaf;
+    let leaf = write_alone(&store.db, &store.table, &store.rows, &key(2500));
     let store = store.reopen(|disk| disk.fail_reads(leaf.offset..leaf.offset + PAGE as u64)).reopen(|_| {});
     let health = store.db.health();
     assert_eq!(
@@ -121,8 +128,8 @@ fn loop_devices_of_either_sector_size_and_of_two_tebibytes_work() {
         let (table, mut rows) = (db.table("t").unwrap(), Rows::new());
         fill(&db, &table, &mut rows, 0..9000, 0);
         testing::reclaim(&db).unwrap();
-        let leaf = db.inspect_key(&table, key(10)).unwrap().leaf;
-        assert!(leaf.backup_offset.unwrap() > size / 2 - MIB);
+        let leaf = write_alone(&db, &table, &rows, &key(10));
+        assert!(*leaf.parity_offsets.last().unwrap() > size / 2 - MIB);
         drop(db);
 
         let raw = std::fs::OpenOptions::new().write(true).open(device.path()).unwrap();

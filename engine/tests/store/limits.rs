@@ -86,18 +86,20 @@ fn the_largest_value_fits_with_a_small_cache() {
 #[test]
 fn a_store_of_two_tebibytes_opens_like_a_small_one_and_repairs_far_out() {
     let ios = [64 * MIB, 2 << 40].map(|size| {
-        let mut rig = Rig::on(Simulator::new(1, size), Options::new());
+        let mut rig = Rig::on(Simulator::new(1, size), Options::new().backup_limit(0));
         rig.fill(0..9000, 0);
         mendb::testing::reclaim(&rig.db).unwrap();
-        let leaf = rig.leaf(&crate::rig::key(10));
-        assert!(leaf.backup_offset.unwrap() > size / 2);
         rig.close();
         let before = rig.device.ops();
         rig.open();
         let ios = rig.device.ops() - before;
-        rig.spoil_page(leaf.offset);
+        let leaf = rig.leaf(&crate::rig::key(10));
+        mendb::testing::evict(&rig.db, leaf.page).unwrap();
+        // Only the parity in the far half of the device is left.
+        let near = leaf.parity_offsets.iter().filter(|offset| **offset < size / 2);
+        near.chain([&leaf.offset]).for_each(|offset| rig.spoil_page(*offset));
         rig.assert_rows();
-        assert_eq!(rig.last_repair().source, mendb::Source::BackupPage);
+        assert_eq!(rig.last_repair().source, mendb::Source::Parity);
         rig.settle();
         assert_clean(&rig.db);
         ios

@@ -1,9 +1,10 @@
 //! The log's own failures, and a failed flush.
 
 use mendb::inspect::Contents;
-use mendb::{Error, Structure, testing};
+use mendb::{Error, Restore, Structure, testing};
+use mendb_blockdev::sim::Simulator;
 
-use crate::rig::{MIB, PAGE, Rig, assert_clean, extents, key};
+use crate::rig::{MIB, PAGE, Rig, assert_clean, extents, key, read_all};
 
 /// The two copies of the log block that holds `lsn`, in a store whose log has not wrapped.
 fn copies(rig: &Rig, lsn: u64) -> [u64; 2] {
@@ -102,8 +103,7 @@ fn a_log_block_that_cannot_be_written_is_retired() {
 
 #[test]
 fn after_a_failed_flush_nothing_is_acknowledged_and_reads_go_on() {
-    let mut rig =
-        Rig::on(mendb_blockdev::sim::Simulator::new(1, 64 * MIB), mendb::Options::new().cache_size(0));
+    let mut rig = Rig::on(Simulator::new(1, 64 * MIB), mendb::Options::new().cache_size(0));
     rig.fill(0..9000, 0);
     rig.fill((0..9000).step_by(400), 1);
     let log = rig.db.health().log;
@@ -119,4 +119,34 @@ fn after_a_failed_flush_nothing_is_acknowledged_and_reads_go_on() {
     rig.assert_rows();
     rig.put(&key(0), b"writable again");
     assert_eq!(rig.device.faults_hit(), 1);
+}
+
+#[test]
+fn an_archive_that_replaces_a_failed_one_starts_where_that_one_stopped() {
+    let dir = tempfile::tempdir().unwrap();
+    let [failing, kept, new, backup] = ["failing", "kept", "new", "backup"].map(|name| dir.path().join(name));
+    let mut rig = Rig::on(Simulator::file(1), mendb::Options::new().archive(&failing).log_size(32 * MIB));
+    rig.db.backup(&backup).unwrap();
+    // The archive gets far beyond the last checkpoint, so no kept checkpoint lies before its end.
+    let archived = |rig: &Rig| rig.db.health().archive.unwrap().lsn;
+    let at_the_backup = archived(&rig);
+    while archived(&rig) == at_the_backup {
+        rig.fill(0..2000, rig.db.health().log.end_lsn);
+        rig.settle();
+    }
+    std::fs::rename(&failing, &kept).and_then(|()| std::fs::write(&failing, "in the way")).unwrap();
+    rig.fill(0..2000, 1);
+    testing::reclaim(&rig.db).unwrap();
+    assert!(rig.db.health().archive.unwrap().error.is_some());
+    rig.options = rig.options.clone().archive(&new);
+    rig.crash();
+    rig.close();
+
+    for piece in std::fs::read_dir(&new).unwrap().map(Result::unwrap) {
+        std::fs::rename(piece.path(), kept.join(piece.file_name())).unwrap();
+    }
+    let (device, options) = (Simulator::file(2), testing::seeded(mendb::Options::new(), 2));
+    testing::restore_on(&Restore::new(backup).archive(kept), device.clone(), &options).unwrap();
+    let db = testing::open_on(device, &options).unwrap();
+    assert!(read_all(&db, &db.table("t").unwrap()).unwrap() == rig.rows);
 }

@@ -3,10 +3,11 @@
 use mendb::inspect::Contents;
 use mendb::{Error, LostRange, testing};
 
+use crate::harm::{destroy, write_alone};
 use crate::rig::{PAGE, Rig, assert_clean, bytes, extents, key};
 
-/// A store in which every page has a backup page and no chain.
-fn backed_up(count: u32) -> Rig {
+/// A store in which every page has an image and no chain.
+fn without_chains(count: u32) -> Rig {
     let mut rig = Rig::with_rows(count);
     rig.put(b"large", &bytes(1, 50_000));
     churn(&rig);
@@ -18,13 +19,6 @@ fn churn(rig: &Rig) {
     let other = rig.db.table("other").unwrap();
     (0..3).for_each(|version| crate::rig::fill(&rig.db, &other, &mut Default::default(), 0..3000, version));
     testing::reclaim(&rig.db).unwrap();
-}
-
-fn destroy(rig: &Rig, page: u64) {
-    testing::evict_all(&rig.db).unwrap();
-    let info = rig.db.inspect_page(page).unwrap();
-    assert!(testing::evict(&rig.db, page).unwrap());
-    [info.offset, info.backup_offset.unwrap()].into_iter().for_each(|offset| rig.spoil_page(offset));
 }
 
 fn only_loss(rig: &Rig) -> LostRange {
@@ -40,7 +34,7 @@ fn accept(rig: &mut Rig, lost: &LostRange) {
 #[test]
 fn a_lost_leaf_or_branch_fails_its_own_keys_until_they_are_deleted() {
     for branch in [false, true] {
-        let mut rig = backed_up(12_000);
+        let mut rig = without_chains(12_000);
         let info = rig.db.inspect_key(&rig.table, key(100)).unwrap();
         let page = if branch { info.path[1] } else { info.leaf.page };
         let node = rig.db.inspect_page(page).unwrap().node.unwrap();
@@ -94,7 +88,7 @@ fn a_lost_leaf_or_branch_fails_its_own_keys_until_they_are_deleted() {
 
 #[test]
 fn a_lost_page_holds_up_neither_undo_nor_reclaim() {
-    let mut rig = backed_up(3000);
+    let mut rig = without_chains(3000);
     let tx = rig.db.begin().unwrap();
     [100, 2000].iter().for_each(|i| tx.put(&rig.table, key(*i), "never committed").unwrap());
     rig.fill([1000], 1);
@@ -112,7 +106,7 @@ fn a_lost_page_holds_up_neither_undo_nor_reclaim() {
 
 #[test]
 fn a_lost_page_of_a_large_value_fails_that_key_alone() {
-    let mut rig = backed_up(100);
+    let mut rig = without_chains(100);
     destroy(&rig, *rig.db.inspect_key(&rig.table, "large").unwrap().value_pages.last().unwrap());
     let lost = rig.db.scrub().unwrap().lost;
     assert_eq!((lost.len(), &lost[0].from[..]), (1, &b"large"[..]));
@@ -127,8 +121,8 @@ fn a_lost_page_of_a_large_value_fails_that_key_alone() {
 #[test]
 fn lost_index_pages_cost_protection_and_no_data() {
     // The leaves alone, then the pages above them as well.
-    for blocks in [2..240, 0..248] {
-        let mut rig = backed_up(6000);
+    for blocks in [12..244, 0..248] {
+        let mut rig = without_chains(6000);
         rig.close();
         let pages = rig.db.inspect_pages().unwrap();
         for copy in extents(&rig.db, Contents::Index) {
@@ -142,7 +136,7 @@ fn lost_index_pages_cost_protection_and_no_data() {
         assert_clean(&rig.db);
 
         rig.fill(6000..7000, 0);
-        let leaf = rig.leaf(&key(10));
+        let leaf = write_alone(&rig, &key(10));
         rig.reopen();
         rig.spoil_page(leaf.offset);
         rig.assert_rows();
@@ -157,9 +151,7 @@ fn a_read_that_was_overtaken_on_a_page_that_is_then_lost_does_not_commit() {
     let stale = rig.db.begin().unwrap();
     stale.get(&rig.table, key(5)).and(stale.put(&rig.table, key(8000), "from a stale read")).unwrap();
     rig.put(&key(5), b"overtaken");
-    let leaf = rig.leaf(&key(5));
-    testing::evict_all(&rig.db).unwrap();
-    [leaf.offset, leaf.backup_offset.unwrap()].into_iter().for_each(|offset| rig.spoil_page(offset));
+    destroy(&rig, rig.leaf(&key(5)).page);
     let accepting = rig.db.begin().unwrap();
     accepting.delete_range(&rig.table, ..key(100)).and(accepting.rollback()).unwrap();
     assert!(matches!(stale.commit(), Err(Error::Lost { .. })));

@@ -1,11 +1,14 @@
-//! Single-page failures: detection, each source of a backup, and what the index costs.
+//! Single-page failures: detection, each source of a repair, and what the index costs.
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::os::unix::fs::FileExt;
 
-use mendb::{Backend, Cause, Db, Options, Source, Table, testing};
+use mendb::inspect::PageInfo;
+use mendb::{Backend, Cause, Db, Options, Redundancy, Source, Table, testing};
 use mendb_blockdev::sim::Simulator;
 
+use crate::harm::{block, group_at, outlive_chains, sources, wide, write_alone, written_leaf};
 use crate::rig::{MIB, PAGE, Rig, Rows, assert_clean, bytes, fill, key, read_all};
 
 /// A leaf, a branch, a root and a page of a large value.
@@ -31,9 +34,12 @@ fn any_kind_of_page_overwritten_from_outside_is_mended_for_good() {
         fill(&db, &table, &mut rows, 0..10_000, 0);
         rows.insert(b"large".into(), bytes(1, 50_000));
         db.write(|tx| tx.put(&table, "large", bytes(1, 50_000))).unwrap();
+        let pages = victims(&db, &table);
+        drop(db);
+        (db, table) = open();
 
-        for (done, page) in victims(&db, &table).into_iter().enumerate() {
-            let offset = db.inspect_page(page).unwrap().offset;
+        for page in pages {
+            let (offset, before) = (db.inspect_page(page).unwrap().offset, db.health().repairs.total);
             let overwrite = || {
                 let file = std::fs::OpenOptions::new().write(true).open(&path).unwrap();
                 file.write_all_at(&bytes(page, PAGE), offset).and_then(|()| file.sync_all()).unwrap();
@@ -48,13 +54,14 @@ fn any_kind_of_page_overwritten_from_outside_is_mended_for_good() {
             }
             for _ in ["repaired", "still mended"] {
                 assert!(read_all(&db, &table).unwrap() == rows);
-                let repairs = db.health().repairs;
-                assert_eq!(
-                    (repairs.total, repairs.recent.last().unwrap().page),
-                    (done as u64 + 1, Some(page))
-                );
                 drop(db);
                 (db, table) = open();
+                // The page's neighbours in the block count too, once each.
+                let repairs = db.health().repairs;
+                let events = &repairs.recent[repairs.recent.len() - (repairs.total - before) as usize..];
+                let repaired = BTreeSet::from_iter(events.iter().map(|event| event.page));
+                assert!(repaired.contains(&Some(page)) && repaired.len() == events.len(), "{events:?}");
+                assert!(events.iter().all(|event| event.offset == offset), "{events:?}");
             }
         }
         assert_clean(&db);
@@ -62,14 +69,20 @@ fn any_kind_of_page_overwritten_from_outside_is_mended_for_good() {
 }
 
 #[test]
-fn an_older_valid_image_is_caught_by_the_index_also_across_a_restart() {
+fn a_lost_write_to_a_reused_stripe_fails_by_its_generation_also_across_a_restart() {
     for restart in [None, Some(Rig::reopen as fn(&mut Rig)), Some(Rig::crash)] {
-        let mut rig = Rig::with_rows(1000);
-        let leaf = rig.leaf(&key(500));
-        testing::evict_all(&rig.db).unwrap();
-        let older = rig.device.peek(leaf.offset, PAGE);
-        rig.put(&key(500), b"newer");
-        assert!(testing::evict(&rig.db, leaf.page).unwrap());
+        let mut rig = Rig::with_rows(3000);
+        let lose_a_write = |version| {
+            rig.fill(0..3000, version);
+            rig.db.checkpoint().unwrap();
+            rig.settle();
+            let before = rig.device.fork(0);
+            rig.put(&key(500), b"newer");
+            let leaf = written_leaf(&rig, &key(500));
+            let older = before.peek(leaf.offset, PAGE);
+            (&older[4..6] == b"ST").then_some((leaf, older))
+        };
+        let (leaf, older) = (1..40).find_map(lose_a_write).expect("a stripe is used again");
         rig.db.sync().unwrap();
         rig.device.poke(leaf.offset, &older);
         restart.inspect(|restart| restart(&mut rig));
@@ -81,10 +94,12 @@ fn an_older_valid_image_is_caught_by_the_index_also_across_a_restart() {
 #[test]
 fn wrong_fences_under_a_good_checksum_and_lsn_are_caught_by_the_descent() {
     for level in [0, 1] {
-        let rig = Rig::with_rows(10_000);
+        // The log still has the page's whole chain, which is longer than a repair would like.
+        let mut rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new().backup_limit(1));
+        rig.fill(0..10_000, 0);
         let info = rig.db.inspect_key(&rig.table, key(100)).unwrap();
         let page = [info.leaf.page, info.path[1]][level];
-        testing::evict_all(&rig.db).unwrap();
+        assert!(testing::evict(&rig.db, page).unwrap());
         testing::forge_fences(&rig.db, page).unwrap();
         rig.assert_rows();
         let repair = rig.last_repair();
@@ -95,69 +110,141 @@ fn wrong_fences_under_a_good_checksum_and_lsn_are_caught_by_the_descent() {
 }
 
 #[test]
-fn reclaim_never_takes_a_backup_from_a_page_with_wrong_fences() {
-    let mut rig = Rig::with_rows(10_000);
-    let page = rig.leaf(&key(100)).page;
-    rig.fill(10_000..12_000, 0);
-    testing::evict_all(&rig.db).unwrap();
-    rig.put(&key(100), b"a chain");
-    rig.fill(12_000..18_000, 0);
-    testing::evict_all(&rig.db).unwrap();
-    testing::forge_fences(&rig.db, page).unwrap();
-    testing::reclaim(&rig.db).unwrap();
-    assert_eq!(rig.last_repair().page, Some(page));
-    testing::evict_all(&rig.db).unwrap();
-    rig.assert_rows();
+fn a_page_whose_fences_are_doubted_stays_if_it_cannot_be_rebuilt() {
+    let mut rig = Rig::with_rows(3000);
+    outlive_chains(&rig);
+    let info = rig.db.inspect_key(&rig.table, key(100)).unwrap();
+    let (parent, wrong) = (info.path[0], info.leaf.node.unwrap());
+    testing::forge_fences(&rig.db, info.leaf.page).unwrap();
+    // The parent is doubted along with its child, and only the cache still has it.
+    let offset = rig.db.inject(parent, mendb::fault::Fault::Zeroed, 0).unwrap().unwrap().offset;
+    rig.get(&key(2000)).unwrap();
+    group_at(&rig, offset).into_iter().for_each(|offset| rig.spoil_page(offset));
+    assert_eq!(rig.db.inspect_page(parent).unwrap().source, None);
+
+    let repairs = rig.repairs();
+    assert!(matches!(rig.get(&key(100)), Err(mendb::Error::Lost { page, .. }) if page == info.leaf.page));
+    assert_eq!(rig.repairs(), repairs);
+    rig.rows.retain(|key, _| !(&wrong.low..wrong.high.as_ref().unwrap()).contains(&key));
+    for _ in ["from the cache", "from its new image"] {
+        assert!(rig.rows.iter().all(|(key, value)| rig.get(key).unwrap().as_ref() == Some(value)));
+        rig.settle();
+        rig.reopen();
+    }
 }
 
 #[test]
-fn every_source_rebuilds_the_very_page_with_an_empty_and_a_long_chain() {
+fn every_backup_rebuilds_the_very_page_with_the_shortest_and_a_long_chain() {
     // An image is logged with every 204th change to a page of 4 KiB.
-    let cases =
-        [(Source::FormatRecord, 0, false), (Source::LogImage, 204, false), (Source::BackupPage, 5, true)];
-    for ((source, lead_in, back_up), chain) in cases.into_iter().flat_map(|case| [(case, 0), (case, 90)]) {
-        let mut rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new().backup_limit(100));
-        let other = rig.db.table("filler").unwrap();
-        let update = |rig: &mut Rig, count: u32| {
-            for i in 0..count {
-                rig.put(&key(i % 7), &bytes(i.into(), i as usize % 50));
-                // Each record in a log block of its own.
-                rig.db.write(|tx| (0..5).try_for_each(|j| tx.put(&other, key(j), [0; 1000]))).unwrap();
+    let cases = [(Source::FormatRecord, 0, 0), (Source::LogImage, 204, 0), (Source::BackupPage, 5, 1)];
+    for (source, lead_in, shortest) in cases {
+        for chain in [shortest, 90] {
+            let mut rig = wide(Options::new().backup_limit(90).log_size(16 * MIB));
+            let other = rig.db.table("filler").unwrap();
+            let update = |rig: &mut Rig, count: u32| {
+                for i in 0..count {
+                    rig.put(&key(i % 7), &bytes(i.into(), i as usize % 50));
+                    // Each record in a log block of its own.
+                    rig.db.write(|tx| (0..3).try_for_each(|j| tx.put(&other, key(j), [0; 900]))).unwrap();
+                }
+            };
+            update(&mut rig, lead_in);
+            if source == Source::BackupPage {
+                written_leaf(&rig, b"");
             }
-        };
-        update(&mut rig, lead_in);
-        if back_up {
-            fill(&rig.db, &other, &mut Rows::new(), 0..8000, 0);
-            testing::reclaim(&rig.db).unwrap();
+            update(&mut rig, chain);
+            let leaf = written_leaf(&rig, b"");
+            assert_eq!((leaf.source, leaf.chain_length), (Some(source), chain));
+            let original = testing::page_bytes(&rig.db, leaf.page).unwrap();
+            rig.reopen();
+            rig.spoil_page(leaf.offset);
+            assert!(testing::is_same_page(&testing::page_bytes(&rig.db, leaf.page).unwrap(), &original));
+            assert_eq!((sources(&rig), rig.last_repair().chain_length), (vec![(source, 1)], chain));
+            rig.assert_rows();
         }
-        update(&mut rig, chain);
-        let leaf = rig.leaf(b"");
-        let original = testing::page_bytes(&rig.db, leaf.page).unwrap();
-        rig.reopen();
-        rig.spoil_page(leaf.offset);
-        assert!(testing::page_bytes(&rig.db, leaf.page).unwrap() == original);
-        let repair = rig.last_repair();
-        assert_eq!((repair.source, repair.chain_length), (source, chain));
-        rig.assert_rows();
     }
+}
+
+/// A store whose leaf of key 10 was last written with a chain of 12 records, each in a log block of its own. Its
+/// parents are in the cache, and the log is not.
+fn with_a_chain(mut rig: Rig) -> (Rig, PageInfo) {
+    rig.fill(0..2000, 0);
+    outlive_chains(&rig);
+    for round in 0..12 {
+        rig.put(&key(10), &[round]);
+        rig.fill(1000..1030, round.into());
+    }
+    let leaf = written_leaf(&rig, &key(10));
+    rig.reopen();
+    rig.get(&key(100)).unwrap();
+    (rig, leaf)
+}
+
+/// Gives the rounds of reads that came after the one that failed.
+fn rounds_of_the_repair(rig: &Rig) -> u64 {
+    let before = rig.device.ops();
+    assert_eq!(rig.get(&key(10)).unwrap().unwrap(), [11]);
+    rig.device.ops() - before - 1
 }
 
 #[test]
 fn a_chain_within_the_limit_is_fetched_in_two_rounds() {
-    let mut rig = Rig::with_rows(9000);
-    testing::reclaim(&rig.db).unwrap();
-    for round in 0..12 {
-        rig.put(&key(10), &[round]);
-        rig.fill(1000..1100, round.into());
-    }
-    let leaf = rig.leaf(&key(10));
-    rig.reopen();
-    rig.get(&key(100)).unwrap();
+    let (rig, leaf) = with_a_chain(wide(Options::new().backup_limit(12)));
     rig.spoil_page(leaf.offset);
-    let before = rig.device.ops();
-    assert_eq!(rig.get(&key(10)).unwrap().unwrap(), [11]);
-    assert_eq!(rig.device.ops() - before, 3, "the failed read, and two rounds");
-    assert_eq!(rig.last_repair().chain_length, 12);
+    assert_eq!(rounds_of_the_repair(&rig), 2);
+    assert_eq!((sources(&rig), rig.last_repair().chain_length), (vec![(Source::BackupPage, 1)], 12));
+}
+
+#[test]
+fn beyond_the_limit_parity_decodes_one_bad_block_or_two_in_one_round() {
+    // Beside the image's own block: none, another of data, P, and Q.
+    for second in [None, Some(7), Some(16), Some(17)] {
+        let (rig, leaf) = with_a_chain(wide(Options::new().backup_limit(11)));
+        let group = group_at(&rig, leaf.offset);
+        assert_eq!((group.len(), &group[16..]), (18, &leaf.parity_offsets[..]));
+        rig.spoil_page(leaf.offset);
+        second.inspect(|extent| rig.spoil_page(group[*extent]));
+        assert_eq!(rounds_of_the_repair(&rig), 1);
+        assert_eq!((sources(&rig), rig.last_repair().chain_length), (vec![(Source::Parity, 1)], 0));
+        rig.settle();
+        assert_eq!(sources(&rig), [(Source::Parity, 1 + u64::from(second.is_some()))]);
+        assert_clean(&rig.db);
+    }
+}
+
+#[test]
+fn a_mirror_serves_in_one_round() {
+    let options = Options::new().redundancy(Redundancy::Mirror).backup_limit(11);
+    let (rig, leaf) = with_a_chain(Rig::on(Simulator::new(1, 64 * MIB), options));
+    rig.spoil_page(leaf.offset);
+    assert_eq!((rounds_of_the_repair(&rig), sources(&rig)), (1, vec![(Source::Mirror, 1)]));
+}
+
+#[test]
+fn parity_takes_over_from_a_chain_that_has_left_the_log() {
+    let (rig, leaf) = with_a_chain(wide(Options::new()));
+    outlive_chains(&rig);
+    rig.spoil_page(leaf.offset);
+    assert_eq!((rounds_of_the_repair(&rig), sources(&rig)), (1, vec![(Source::Parity, 1)]));
+}
+
+#[test]
+fn the_chain_and_parity_each_stand_in_for_the_other() {
+    let (rig, leaf) = with_a_chain(wide(Options::new()));
+    [leaf.offset, leaf.backup_offset.unwrap()].into_iter().for_each(|offset| rig.spoil_page(offset));
+    rounds_of_the_repair(&rig);
+    assert_eq!(sources(&rig), [(Source::Parity, 1)]);
+
+    let (mut rig, leaf) = with_a_chain(wide(Options::new().backup_limit(11)));
+    leaf.parity_offsets.iter().chain([&leaf.offset]).for_each(|offset| rig.spoil_page(*offset));
+    rounds_of_the_repair(&rig);
+    assert_eq!(sources(&rig), [(Source::BackupPage, 1)]);
+    // Its group is beyond mending, so the page moves while its chain is still there.
+    rig.settle();
+    outlive_chains(&rig);
+    rig.reopen();
+    rig.assert_rows();
+    assert_clean(&rig.db);
 }
 
 #[test]
@@ -166,8 +253,6 @@ fn a_page_write_costs_one_index_record_and_no_forced_log_write() {
     rig.db.checkpoint().unwrap();
     rig.fill((0..3000).step_by(100), 1);
     let pages: Vec<u64> = (0..3000).step_by(100).map(|i| rig.leaf(&key(i)).page).collect();
-    let staged =
-        pages.iter().filter(|page| rig.db.inspect_page(**page).unwrap().backup_offset.is_some()).count();
     let (start, flushes, written) =
         (rig.db.health().log.end_lsn, rig.device.flushes(), rig.db.health().io_stats.bytes_written);
     pages.iter().for_each(|page| assert!(testing::evict(&rig.db, *page).unwrap()));
@@ -178,34 +263,34 @@ fn a_page_write_costs_one_index_record_and_no_forced_log_write() {
         ControlFlow::Continue(())
     };
     rig.db.inspect_log(note).unwrap();
-    assert_eq!(records, pages.iter().map(|page| ("index", *page)).collect::<Vec<_>>());
+    assert_eq!(records, pages.iter().flat_map(|page| [("stripe", 0), ("index", *page)]).collect::<Vec<_>>());
     assert_eq!(
         rig.db.health().io_stats.bytes_written - written,
-        ((pages.len() + staged) * PAGE) as u64,
-        "the pages and their staged copies, and no log block"
+        (2 * pages.len() * PAGE) as u64,
+        "the images and their parity, and no log block"
     );
-    assert_eq!(
-        rig.device.flushes() - flushes,
-        (pages.len() + staged) as u64,
-        "only the flushes that cover those"
-    );
+    assert_eq!(rig.device.flushes() - flushes, pages.len() as u64, "only the flushes that cover those");
 }
 
 #[test]
 fn a_read_that_passes_on_its_second_try_is_no_repair() {
-    let rig = Rig::with_rows(1000);
-    let leaf = rig.leaf(&key(500));
-    testing::evict_all(&rig.db).unwrap();
-    rig.device.fail_reads_once(leaf.offset..leaf.offset + 1);
-    rig.assert_rows();
-    rig.settle();
-    assert_eq!((rig.device.faults_hit(), rig.repairs(), rig.db.health().retired_blocks), (1, 0, 0));
+    let mut rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new().backup_limit(1));
+    rig.fill(0..1000, 0);
+    // The first has a long chain, and so would be decoded. The second has a short one.
+    for faults in [1, 2] {
+        let leaf = write_alone(&rig, &key(500));
+        assert_eq!(leaf.source == Some(Source::Parity), faults == 1);
+        rig.device.fail_reads_once(block(leaf.offset));
+        rig.assert_rows();
+        rig.settle();
+        assert_eq!((rig.device.faults_hit(), rig.repairs(), rig.db.health().retired_blocks), (faults, 0, 0));
+    }
 }
 
 #[test]
 fn a_block_is_retired_after_an_error_or_a_second_failure() {
     let mut rig = Rig::with_rows(1000);
-    let [erring, rotting] = [100, 800].map(|i| rig.leaf(&key(i)));
+    let [erring, rotting] = [100, 800].map(|i| write_alone(&rig, &key(i)));
     rig.device.fail_reads(erring.offset..erring.offset + 1);
     for retired in [1, 2] {
         rig.reopen();
@@ -224,17 +309,17 @@ fn a_block_is_retired_after_an_error_or_a_second_failure() {
 #[test]
 fn a_misdirected_write_has_both_its_victims_repaired() {
     let mut rig = Rig::with_rows(1000);
-    let [missed, hit] = [100, 800].map(|i| rig.leaf(&key(i)));
     rig.db.checkpoint().unwrap();
+    let (missed, hit) = (rig.leaf(&key(100)), write_alone(&rig, &key(800)));
     rig.put(&key(100), b"went astray");
-    rig.device.misdirect_next_write(missed.offset..missed.offset + 1, hit.offset);
+    rig.device.misdirect_next_write(block(hit.offset + PAGE as u64), hit.offset);
     rig.reopen();
     rig.assert_rows();
     let repairs: Vec<_> =
         rig.db.health().repairs.recent.iter().map(|event| (event.page.unwrap(), event.cause)).collect();
     assert_eq!(
         (rig.device.faults_hit(), repairs),
-        (1, vec![(missed.page, Cause::Stale), (hit.page, Cause::Checksum)])
+        (1, vec![(missed.page, Cause::Zeroed), (hit.page, Cause::Checksum)])
     );
 }
 
@@ -244,7 +329,7 @@ fn many_failed_pages_share_their_log_reads() {
     testing::reclaim(&rig.db).unwrap();
     let wanted: Vec<u32> = (0..40).map(|i| i * 100).collect();
     (1..9).for_each(|version| rig.fill(wanted.clone(), version));
-    let offsets: Vec<u64> = wanted.iter().map(|i| rig.leaf(&key(*i)).offset).collect();
+    let offsets: Vec<u64> = wanted.iter().map(|i| written_leaf(&rig, &key(*i)).offset).collect();
     rig.fill(8000..9000, 1);
     rig.reopen();
     rig.get(&key(4050)).unwrap();
@@ -252,8 +337,9 @@ fn many_failed_pages_share_their_log_reads() {
     let before = rig.db.health().io_stats.bytes_read;
     rig.db.snapshot().get_many(&rig.table, wanted.iter().map(|i| key(*i))).unwrap();
     let blocks = (rig.db.health().io_stats.bytes_read - before) / PAGE as u64;
-    assert_eq!(rig.repairs(), 40);
-    assert!(blocks < 40 * 3 + 40, "{blocks} blocks for 40 pages with 320 records");
+    assert_eq!(sources(&rig), [(Source::BackupPage, 40)]);
+    // For each page: its image twice, and the image before, which may lie in two blocks.
+    assert!(blocks < 40 * 4 + 40, "{blocks} blocks for 40 pages with 320 records");
     rig.assert_rows();
 }
 
@@ -262,8 +348,8 @@ fn a_read_only_store_repairs_in_memory_and_writes_nothing() {
     let mut rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new().cache_size(0));
     rig.fill(0..5000, 0);
     rig.db.checkpoint().unwrap();
-    let leaf = rig.leaf(&key(10));
     rig.fill(2000..7000, 1);
+    let leaf = write_alone(&rig, &key(10));
     let loser = rig.db.begin().unwrap();
     (3000..4000).for_each(|i| loser.put(&rig.table, key(i), "never committed").unwrap());
     rig.db.sync().unwrap();

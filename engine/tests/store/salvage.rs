@@ -5,19 +5,14 @@ use mendb::{Db, Error, SalvageReport, testing};
 use mendb_blockdev::Backend;
 use mendb_blockdev::sim::Simulator;
 
+use crate::harm::{destroy, outlive_chains};
 use crate::rig::*;
 
-/// Destroys the pages and their backups, in a store that is then closed.
+/// Destroys every source of the pages, in a store that is then closed.
 fn lose(rig: &mut Rig, pages: &[u64]) {
-    let filler = rig.db.table("filler").unwrap();
-    rig.db.write(|tx| (0..1500).try_for_each(|_| tx.put(&filler, "k", [0; 500]))).unwrap();
-    testing::reclaim(&rig.db).unwrap();
-    let pages: Vec<_> = pages.iter().map(|page| rig.db.inspect_page(*page).unwrap()).collect();
+    outlive_chains(rig);
+    pages.iter().for_each(|page| destroy(rig, *page));
     rig.close();
-    pages
-        .iter()
-        .flat_map(|page| [page.offset, page.backup_offset.unwrap()])
-        .for_each(|offset| rig.spoil_page(offset));
 }
 
 fn salvage(rig: &Rig) -> (SalvageReport, Db) {
@@ -67,10 +62,11 @@ fn a_change_that_could_not_be_undone_never_shows() {
     lose(&mut rig, &[]);
     rig.open();
     testing::reclaim(&rig.db).unwrap();
-    let (unfinished, root) = (rig.db.begin().unwrap(), rig.db.inspect_page(root).unwrap());
+    let unfinished = rig.db.begin().unwrap();
     unfinished.put(&rig.table, key(7), "never committed").and(rig.db.checkpoint()).unwrap();
+    destroy(&rig, root);
+    rig.db.sync().unwrap();
     rig.cut_power();
-    [root.offset, root.backup_offset.unwrap()].into_iter().for_each(|offset| rig.spoil_page(offset));
     let (report, db) = salvage(&rig);
     assert!(report.missing.is_empty() && rows_of(&db, "t") == rig.rows, "the log still has the older value");
 

@@ -1,5 +1,7 @@
 //! Space is bounded, comes back, and runs out cleanly.
 
+use std::collections::BTreeSet;
+
 use mendb::{Error, Options, testing};
 use mendb_blockdev::sim::Simulator;
 
@@ -40,12 +42,14 @@ fn a_full_store_or_host_fails_one_write_and_does_all_else() {
         let tx = rig.db.begin().unwrap();
         tx.delete_range(&rig.table, ..key(500)).unwrap();
         tx.rollback().unwrap();
-        let leaf = rig.leaf(&key(77));
         testing::evict_all(&rig.db).unwrap();
+        let leaf = rig.leaf(&key(77));
+        testing::evict(&rig.db, leaf.page).unwrap();
         rig.spoil_page(leaf.offset);
         let repairs = rig.repairs();
+        assert_eq!(rig.get(&key(77)).unwrap().as_ref(), rig.rows.get(&key(77)));
+        assert_eq!((rig.repairs(), rig.last_repair().page), (repairs + 1, Some(leaf.page)));
         rig.assert_rows();
-        assert_eq!(rig.repairs(), repairs + 1);
 
         for first in (0..count / 2).step_by(500) {
             rig.db.write(|tx| tx.delete_range(&rig.table, key(first)..key(first + 500))).unwrap();
@@ -183,11 +187,44 @@ fn churn_of_twenty_times_the_store_levels_off_and_leaves_every_page_repairable()
     assert!(levels[3] <= levels[1] + levels[1] / 20, "{levels:?}");
     rig.reopen();
     let pages = rig.db.inspect_pages().unwrap();
-    let offsets: Vec<u64> = pages.iter().map(|page| rig.db.inspect_page(*page).unwrap().offset).collect();
-    rig.close();
-    offsets.into_iter().for_each(|offset| rig.spoil_page(offset));
+    let blocks = BTreeSet::from_iter(pages.iter().map(|page| rig.db.inspect_page(*page).unwrap().offset));
+    rig.cut_power();
+    blocks.iter().for_each(|offset| rig.spoil_page(*offset));
     rig.open();
     rig.db.scrub().unwrap();
-    assert_eq!(rig.repairs(), pages.len() as u64);
+    // A page is not counted if its block is mended for a neighbour that the open has read.
+    assert!((pages.len() - 20..=pages.len()).contains(&(rig.repairs() as usize)), "{}", rig.repairs());
     rig.assert_rows();
+    assert_clean(&rig.db);
+}
+
+#[test]
+fn a_full_store_of_compressible_rows_goes_on_after_a_huge_delete_is_rolled_back() {
+    let rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new());
+    let value = |i: u32| [bytes(i.into(), 150), vec![0; 750]].concat();
+    let mut count = 0;
+    let refusal = loop {
+        match rig.db.write(|tx| tx.put_many(&rig.table, (count..count + 200).map(|i| (key(i), value(i))))) {
+            Ok(()) => count += 200,
+            Err(error) => break error,
+        }
+    };
+    assert!(matches!(refusal, Error::Full), "{refusal}");
+
+    // The room that their undo needs does not compress, so these deletes make the images several times as long.
+    let tx = rig.db.begin().unwrap();
+    let deleted = (0..count).step_by(7).take_while(|i| tx.delete(&rig.table, key(*i)).is_ok()).count();
+    assert!(deleted > 1000, "{deleted}");
+    let _may_find_no_room = rig.db.checkpoint();
+    drop(tx);
+    rig.settle();
+    rig.db.checkpoint().unwrap();
+
+    assert_eq!(rig.db.snapshot().count(&rig.table, ..).unwrap(), count.into());
+    for first in (0..count).step_by(200) {
+        rig.db.write(|tx| tx.delete_range(&rig.table, key(first)..key(first + 200))).unwrap();
+    }
+    rig.settle();
+    rig.db.put(&rig.table, key(0), value(0)).unwrap();
+    assert_clean(&rig.db);
 }

@@ -215,7 +215,8 @@ impl Shared {
             }
             Err(error) => {
                 let health = self.db.health();
-                panic!("{call} fails with {error:?}; {} bytes in pages, {:?}", health.live_bytes, health.log)
+                let mendb::Health { stored_bytes, free_bytes, log, .. } = health;
+                panic!("{call} fails with {error:?}; {stored_bytes} bytes stored, {free_bytes} free, {log:?}")
             }
         }
     }

@@ -61,7 +61,7 @@ fn problem_json(problem: &Problem) -> Value {
 
 impl Check {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let store = globals.open(&self.store, Use::Look)?;
+        let store = globals.open_with(&self.store, Use::Look, globals.cancellable_options())?;
         let report = store.db.check()?;
         let writes_stopped = store.db.health().writes_stopped;
         drop(store);
@@ -99,7 +99,7 @@ impl Check {
 
 impl Scrub {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let store = globals.open(&self.store, Use::Write)?;
+        let store = globals.open_with(&self.store, Use::Write, globals.cancellable_options())?;
         let report = store.db.scrub()?;
         // Opening the store mends its labels and the end of its log, which belongs to this scrub too.
         let repaired = store.repairs();

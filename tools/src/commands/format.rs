@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use mendb::{CompactReport, Db, Options};
 use serde_json::json;
 
@@ -10,6 +10,20 @@ use crate::console;
 use crate::failure::Result;
 use crate::store::{Globals, Use, about};
 use crate::text::units::{count, parse_size, size};
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Redundancy {
+    /// Two parity blocks for up to 16 blocks of pages
+    Parity,
+    /// A second copy of every block, at up to 1.8 times the space
+    Mirror,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Compression {
+    Lz4,
+    None,
+}
 
 /// The options of every command that makes a store.
 #[derive(Args)]
@@ -20,15 +34,39 @@ pub(super) struct NewStore {
     /// The target size of each copy of the log [default: it scales with the store]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     log_size: Option<u64>,
+    /// What guards the pages [default: parity; restore keeps the backup's; a pair is always a mirror]
+    #[arg(long, value_enum)]
+    redundancy: Option<Redundancy>,
+    /// How pages are stored [default: lz4; restore keeps the backup's]
+    #[arg(long, value_enum)]
+    compression: Option<Compression>,
     /// Destroy the store, file system or other data that is there
     #[arg(long)]
     force: bool,
 }
 
 impl NewStore {
-    pub(super) fn options(&self, globals: &Globals) -> Options {
-        let options = self.size.into_iter().fold(globals.options().force(self.force), Options::size);
-        self.log_size.into_iter().fold(options, Options::log_size)
+    pub(super) fn apply(&self, options: Options) -> Options {
+        let mut options = options.force(self.force);
+        if let Some(bytes) = self.size {
+            options = options.size(bytes);
+        }
+        if let Some(bytes) = self.log_size {
+            options = options.log_size(bytes);
+        }
+        if let Some(redundancy) = self.redundancy {
+            options = options.redundancy(match redundancy {
+                Redundancy::Parity => mendb::Redundancy::Parity,
+                Redundancy::Mirror => mendb::Redundancy::Mirror,
+            });
+        }
+        if let Some(compression) = self.compression {
+            options = options.compression(match compression {
+                Compression::Lz4 => mendb::Compression::Lz4,
+                Compression::None => mendb::Compression::None,
+            });
+        }
+        options
     }
 }
 
@@ -65,12 +103,18 @@ fn describe(db: &Db) -> String {
     } else {
         format!("room for {} of pages", size(health.free_bytes))
     };
-    format!("{}, pages of {}, {room}", size(health.size), size(health.page_size as u64))
+    format!(
+        "{}, pages of {}, {}, {room}",
+        size(health.size),
+        size(health.page_size as u64),
+        health.redundancy
+    )
 }
 
 impl Format {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let options = self.new.options(globals).page_size(usize::try_from(self.page_size).unwrap_or(0));
+        let options =
+            self.new.apply(globals.options()).page_size(usize::try_from(self.page_size).unwrap_or(0));
         let db = options.format(&self.store).map_err(|error| about(&self.store, error))?;
         let description = describe(&db);
         db.close()?;
@@ -90,7 +134,7 @@ impl Grow {
 
 impl Compact {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let store = globals.open(&self.store, Use::Write)?;
+        let store = globals.open_with(&self.store, Use::Write, globals.cancellable_options())?;
         let CompactReport { moves, size_before, size_after, .. } = store.db.compact()?;
         store.close()?;
         if self.json {

@@ -27,7 +27,7 @@ pub(crate) struct Inspect {
     /// This page
     #[arg(long, value_name = "N")]
     page: Option<u64>,
-    /// What lies where on the device, and which blocks are retired
+    /// What lies where on the device: its contents, stripes and retired blocks
     #[arg(long)]
     map: bool,
     /// The records of the log
@@ -67,6 +67,9 @@ impl Inspect {
         let mut fields = vec![
             ("page", json!(info.page)),
             ("offset", json!(info.offset)),
+            ("image_offset", json!(info.image_offset)),
+            ("image_len", json!(info.image_len)),
+            ("parity_offsets", json!(info.parity_offsets)),
             ("backup_offset", json!(info.backup_offset)),
             ("backup_source", json!(info.source.map(|source| source.name()))),
             ("chain_length", json!(info.chain_length)),

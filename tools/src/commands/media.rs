@@ -7,12 +7,14 @@ use mendb::{Error, LostRange};
 use serde_json::{Value, json};
 
 use super::format::NewStore;
-use super::partial;
 use crate::console;
 use crate::failure::{Exit, Failure, Result};
 use crate::store::{Globals, Use, about};
 use crate::text::units::{count, size};
 use crate::text::{self, json as to_json};
+
+const NO_NEW_STORE: &str =
+    "No store was made. If the target was there before, run the command again with --force.";
 
 #[derive(Args)]
 pub(crate) struct Backup {
@@ -83,9 +85,12 @@ fn conclude(json: Option<Value>, summary: &str, lost: &[LostRange]) -> Result {
 
 impl Backup {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let store = globals.open_with(&self.store, Use::Read, globals.options().force(self.force))?;
-        let report = partial::remove_on_interrupt(&self.file, || store.db.backup(&self.file))
-            .map_err(|error| about(&self.file, error))?;
+        let store =
+            globals.open_with(&self.store, Use::Read, globals.cancellable_options().force(self.force))?;
+        let report = store
+            .db
+            .backup(&self.file)
+            .map_err(|error| about(&self.file, error).if_interrupted("No backup was written."))?;
         store.close_after_commit();
         let lsn = report.lsn;
         let pages = count(report.pages, "page");
@@ -111,10 +116,10 @@ impl Restore {
             from = from.until(lsn);
         }
         // Here --archive names the source. The new store has none until it is given one.
-        let restored = self.new.options(globals).no_archive().restore(&from, &self.store);
+        let restored = self.new.apply(globals.cancellable_options()).no_archive().restore(&from, &self.store);
         let report = restored.map_err(|error| match error {
             Error::NewerFormat { .. } | Error::UnknownFeatures { .. } => about(&self.file, error),
-            error => about(&self.store, error),
+            error => about(&self.store, error).if_interrupted(NO_NEW_STORE),
         })?;
         let json = json!({ "lsn": report.lsn, "lost": to_json::lost(&report.lost) });
         let summary = format!("restored {} up to LSN {}", self.store.display(), report.lsn);
@@ -139,10 +144,14 @@ impl Replace {
 
 impl Salvage {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let salvaged = self.new.options(globals).read_only(false).salvage(&self.store, &self.new_store);
+        let salvaged = self
+            .new
+            .apply(globals.cancellable_options())
+            .read_only(false)
+            .salvage(&self.store, &self.new_store);
         let report = salvaged.map_err(|error| match error {
             Error::HoldsData { .. } | Error::Full => about(&self.new_store, error),
-            error => about(&self.store, error),
+            error => about(&self.store, error).if_interrupted(NO_NEW_STORE),
         })?;
         let rows = count(report.rows, "row");
         let tables = count(report.tables.len() as u64, "table");

@@ -11,7 +11,6 @@ mod keys;
 mod load;
 mod map;
 mod media;
-mod partial;
 mod range;
 mod status;
 mod tables;
@@ -83,7 +82,7 @@ pub(crate) enum Command {
     /// Copy every row that can still be read to a new store
     #[command(after_help = "Example: mendb salvage damaged.mendb new.mendb")]
     Salvage(media::Salvage),
-    /// Move pages into key order, and shrink a file
+    /// Put pages in key order, and shrink a file
     Compact(format::Compact),
     /// Make a store larger
     Grow(format::Grow),

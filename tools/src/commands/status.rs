@@ -1,9 +1,10 @@
 //! `status`, for people, for scripts and for Prometheus.
 
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use mendb::Health;
+use mendb::{ArchiveHealth, Health};
 use serde_json::{Value, json};
 
 use crate::console;
@@ -34,18 +35,34 @@ impl Status {
     }
 }
 
+/// The engine knows only of the writes that it has tried, and `status` tries none. So this also looks for the folder.
+fn archive_error(archive: &ArchiveHealth) -> Option<String> {
+    if let Some(error) = &archive.error {
+        return Some(error.to_string());
+    }
+    let error = archive.dir.read_dir().err()?;
+    Some(format!("cannot open {}: {error}", archive.dir.display()))
+}
+
 fn as_json(health: &Health) -> Value {
     let Health { repairs, log, io, .. } = health;
     json!({
         "size": health.size,
+        "allocated": health.allocated,
+        "format_version": health.format_version,
+        "redundancy": health.redundancy.name(),
+        "compression": health.compression.name(),
+        "placement_warning": health.placement_warning,
         "grows": health.grows,
         "page_size": health.page_size,
         "live_bytes": health.live_bytes,
+        "stored_bytes": health.stored_bytes,
         "free_bytes": health.free_bytes,
         "log": { "used_bytes": log.used_bytes, "size": log.size, "target": log.target, "limit": log.limit, "end_lsn": log.end_lsn, "checkpoint_lsn": log.checkpoint_lsn },
         "repairs": {
             "total": repairs.total,
             "by_cause": Value::from_iter(repairs.by_cause.iter().map(|(cause, count)| (cause.name(), *count))),
+            "by_source": Value::from_iter(repairs.by_source.iter().map(|(source, count)| (source.name(), *count))),
             "recent": Value::from_iter(repairs.recent.iter().map(to_json::repair)),
         },
         "retired_blocks": health.retired_blocks,
@@ -59,7 +76,11 @@ fn as_json(health: &Health) -> Value {
             "missing": pair.missing.as_deref().map(Path::to_string_lossy),
             "rebuilt": pair.rebuilt,
         })),
-        "archive": health.archive.as_ref().map(|archive| json!({ "dir": archive.dir.to_string_lossy(), "lsn": archive.lsn })),
+        "archive": health.archive.as_ref().map(|archive| json!({
+            "dir": archive.dir.to_string_lossy(),
+            "lsn": archive.lsn,
+            "error": archive_error(archive),
+        })),
         "last_backup": health.last_backup.as_deref().map(Path::to_string_lossy),
         "io": { "backend": io.backend, "direct": io.direct, "sector_size": io.sector_size, "device": io.is_device, "fallback": io.fallback },
     })
@@ -67,8 +88,11 @@ fn as_json(health: &Health) -> Value {
 
 fn as_prometheus(health: &Health) -> String {
     let gauges = [
-        ("size_bytes", "Bytes that the store takes.", health.size),
+        ("size_bytes", "The length of the store's file, or of its part of the device.", health.size),
+        ("allocated_bytes", "Bytes of that which take space.", health.allocated),
+        ("format_version", "The version of the stored format.", health.format_version.into()),
         ("live_bytes", "Bytes in allocated pages.", health.live_bytes),
+        ("stored_bytes", "Bytes that those take on the device, without parity.", health.stored_bytes),
         ("free_bytes", "Bytes of pages that can be allocated without growing.", health.free_bytes),
         ("log_used_bytes", "Bytes of log that are kept.", health.log.used_bytes),
         ("retired_blocks", "Blocks that are no longer used.", health.retired_blocks),
@@ -83,6 +107,16 @@ fn as_prometheus(health: &Health) -> String {
             "Log that the archive lacks.",
             health.archive.as_ref().map_or(0, |archive| health.log.end_lsn.saturating_sub(archive.lsn)),
         ),
+        (
+            "archive_failing",
+            "1 if the log archive cannot be reached.",
+            health.archive.as_ref().and_then(archive_error).is_some().into(),
+        ),
+        (
+            "placement_warning",
+            "1 if blocks that guard each other may be neighbours on the device.",
+            health.placement_warning.is_some().into(),
+        ),
         ("lost_ranges", "Key ranges that cannot be recovered.", health.lost.len() as u64),
         (
             "last_scrub_timestamp_seconds",
@@ -95,18 +129,26 @@ fn as_prometheus(health: &Health) -> String {
             format!("# HELP mendb_{name} {help}\n# TYPE mendb_{name} gauge\nmendb_{name} {value}")
         })
         .into();
-    lines.push(
-        "# HELP mendb_repairs_total Repairs over the store's life.\n# TYPE mendb_repairs_total counter"
-            .into(),
-    );
-    lines.extend(
-        health
-            .repairs
-            .by_cause
-            .iter()
-            .map(|(cause, count)| format!("mendb_repairs_total{{cause=\"{cause}\"}} {count}")),
-    );
+    lines.push("# HELP mendb_info What the store was formatted with.\n# TYPE mendb_info gauge".into());
+    lines.push(format!(
+        "mendb_info{{redundancy=\"{}\",compression=\"{}\"}} 1",
+        health.redundancy, health.compression
+    ));
+    let repairs = &health.repairs;
+    lines.push(counter("repairs_total", "Repairs over the store's life.", "cause", &repairs.by_cause));
+    lines.push(counter(
+        "repairs_by_source_total",
+        "Repairs, by what they started from.",
+        "source",
+        &repairs.by_source,
+    ));
     lines.join("\n")
+}
+
+fn counter(name: &str, help: &str, label: &str, counts: &[(impl Display, u64)]) -> String {
+    let samples =
+        counts.iter().map(|(value, count)| format!("\nmendb_{name}{{{label}=\"{value}\"}} {count}"));
+    format!("# HELP mendb_{name} {help}\n# TYPE mendb_{name} counter{}", String::from_iter(samples))
 }
 
 fn as_text(health: &Health) -> String {
@@ -114,22 +156,24 @@ fn as_text(health: &Health) -> String {
     let ago = |when: std::time::SystemTime| {
         format!("{} ago", indicatif::HumanDuration(when.elapsed().unwrap_or_default()))
     };
-    let causes: Vec<String> = repairs
-        .by_cause
-        .iter()
-        .filter(|(_, count)| *count > 0)
-        .map(|(cause, count)| format!(", {count} {cause}"))
-        .collect();
     let mut lines = vec![
         format!(
-            "size      {}{}, in pages of {}",
+            "size      {}{}, {} allocated",
             size(health.size),
             if health.grows { " and growing as needed" } else { "" },
-            size(health.page_size as u64)
+            size(health.allocated)
         ),
         format!(
-            "data      {} live, {} free; each page also has a backup",
+            "format    version {}, pages of {}, redundancy {}, compression {}",
+            health.format_version,
+            size(health.page_size as u64),
+            health.redundancy,
+            health.compression
+        ),
+        format!(
+            "data      {} live, stored in {}; {} free",
             size(health.live_bytes),
+            size(health.stored_bytes),
             size(health.free_bytes)
         ),
         format!(
@@ -160,10 +204,25 @@ fn as_text(health: &Health) -> String {
         ));
     }
     lines.extend(health.last_backup.iter().map(|path| format!("backup    {}", path.display())));
-    lines.extend(health.archive.iter().map(|archive| {
-        format!("archive   {}, up to LSN {} of {}", archive.dir.display(), archive.lsn, log.end_lsn)
-    }));
-    lines.push(format!("repairs   {} in all{}", repairs.total, causes.concat()));
+    if let Some(archive) = &health.archive {
+        lines.push(format!(
+            "archive   {}, up to LSN {} of {}",
+            archive.dir.display(),
+            archive.lsn,
+            log.end_lsn
+        ));
+        if let Some(error) = archive_error(archive) {
+            lines.push(format!("warning   the archive is failing: {error}"));
+        }
+    }
+    if let Some(warning) = health.placement_warning {
+        lines.push(format!("warning   {warning}"));
+    }
+    lines.push(format!("repairs   {} in all", repairs.total));
+    if repairs.total > 0 {
+        lines.push(format!("  causes  {}", text::tally(&repairs.by_cause)));
+        lines.push(format!("  sources {}", text::tally(&repairs.by_source)));
+    }
     for event in repairs.recent.iter().rev().take(10) {
         let what =
             event.page.map_or(event.structure.to_string(), |page| format!("{} {page}", event.structure));

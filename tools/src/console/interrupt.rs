@@ -1,7 +1,8 @@
 //! Ctrl-C and SIGTERM.
 //!
 //! A store survives a kill at any moment, so most commands just die. Those that have something to tidy or
-//! to report call [`defer`], and then [`check`] between steps. A second signal ends them at once.
+//! to report call [`defer`], and then [`check`] between steps; [`cancel_flag`] has the engine do that in its long
+//! operations. A second signal ends them at once.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -14,7 +15,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
-use crate::failure::{Exit, Failure, Result};
+use crate::failure::{Failure, Result};
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
@@ -27,10 +28,16 @@ pub(crate) fn defer() {
     }
 }
 
+/// Like [`defer`], and gives the flag that the first signal sets.
+pub(crate) fn cancel_flag() -> Arc<AtomicBool> {
+    defer();
+    Arc::clone(&INTERRUPTED)
+}
+
 /// Fails once a deferred signal has come.
 pub(crate) fn check() -> Result {
     if INTERRUPTED.load(Ordering::Relaxed) {
-        return Err(Failure::new(Exit::Interrupted, "interrupted"));
+        return Err(Failure::interrupted());
     }
     Ok(())
 }

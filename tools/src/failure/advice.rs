@@ -70,6 +70,11 @@ pub(super) fn next_step(error: &Error) -> Option<String> {
         }
         Error::LogDamaged { .. } => "Run `mendb restore` from a backup, or `mendb salvage`.",
         Error::LabelsDamaged => "Run `mendb restore` from a backup.",
+        Error::Cancelled => "The store is whole. Run the command again to finish it.",
+        Error::Panicked { .. } => {
+            "This is a bug in mendb; please report it. Run `mendb check`, and then the command again."
+        }
+        Error::Forked => "Open the store in the process that uses it, after the fork.",
         Error::Io { source, .. } if source.kind() == ErrorKind::PermissionDenied => {
             "Check its permissions. `get`, `scan` and `dump` need only read access with --read-only."
         }

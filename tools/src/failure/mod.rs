@@ -48,6 +48,15 @@ impl Failure {
         Self::new(Exit::BadInput, cause)
     }
 
+    pub(crate) fn interrupted() -> Self {
+        Self::new(Exit::Interrupted, "interrupted")
+    }
+
+    /// Says what an interrupted command leaves behind. Any other failure stays as it is.
+    pub(crate) fn if_interrupted(self, advice: impl Display) -> Self {
+        if self.exit == Exit::Interrupted { self.with_advice(advice) } else { self }
+    }
+
     pub(crate) fn with_exit(self, exit: Exit) -> Self {
         Self { exit, ..self }
     }
@@ -111,12 +120,33 @@ impl From<Error> for Failure {
             | Error::NoSuchPage { .. }
             | Error::ReadOnly => Exit::BadInput,
             Error::NoSuchTable { .. } => Exit::Negative,
+            Error::Cancelled => Exit::Interrupted,
             _ => Exit::Other,
         };
-        let failure = Self::new(exit, &error);
+        // Only a signal cancels anything here.
+        let failure = if exit == Exit::Interrupted { Self::interrupted() } else { Self::new(exit, &error) };
         match advice::next_step(&error) {
             Some(step) => failure.note(step),
             None => failure,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn errors_that_no_input_causes_have_an_exit_code_and_advice() {
+        let cases = [
+            (Error::Cancelled, Exit::Interrupted, "Run the command again"),
+            (Error::Panicked { message: "boom".into() }, Exit::Other, "`mendb check`"),
+            (Error::Forked, Exit::Other, "after the fork"),
+        ];
+        for (error, exit, advice) in cases {
+            let failure = Failure::from(error);
+            assert_eq!(failure.exit, exit);
+            assert!(failure.notes[0].contains(advice), "{failure:?}");
         }
     }
 }

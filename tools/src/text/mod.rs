@@ -26,3 +26,10 @@ pub(crate) fn lost_lines(ranges: &[mendb::LostRange]) -> impl Iterator<Item = St
     };
     ranges.iter().map(line)
 }
+
+/// Such as `3 checksum, 1 stale`. Counts of zero are left out.
+pub(crate) fn tally(counts: &[(impl std::fmt::Display, u64)]) -> String {
+    let items = counts.iter().filter(|(_, count)| *count > 0).map(|(name, count)| format!("{count} {name}"));
+    let items = Vec::from_iter(items);
+    if items.is_empty() { "none".into() } else { items.join(", ") }
+}

@@ -63,13 +63,16 @@ fn format_and_grow_set_the_sizes_that_status_shows() {
 
 #[test]
 fn inspect_shows_the_map_and_the_log() {
-    let shell = Shell::loaded(3000);
+    // A file that grows gives up its log when it closes.
+    let shell = Shell::formatted("--size 64MiB", 3000);
     let map = shell.json(0, "inspect s --map --json");
     assert_eq!(
         map["extents"].as_array().unwrap().iter().map(|extent| extent["len"].as_u64().unwrap()).sum::<u64>(),
         64 << 20
     );
-    assert!(shell.ok("inspect s --map").contains("@i#>===="));
+    let picture = shell.ok("inspect s --map");
+    let row = picture.lines().next().unwrap().split(' ').next_back().unwrap();
+    assert!(row.len() == 64 && row.starts_with("@i") && "#+=.".chars().all(|c| row.contains(c)), "{picture}");
     let log = shell.json(0, "inspect s --log --json");
     assert_eq!(
         log["records"].as_array().unwrap().iter().filter(|record| record["kind"] == "commit").count(),
@@ -81,7 +84,7 @@ fn inspect_shows_the_map_and_the_log() {
 
 #[test]
 fn a_closed_pipe_ends_a_command_quietly() {
-    let shell = Shell::loaded(20_000);
+    let shell = Shell::formatted("--size 64MiB --log-size 16MiB", 20_000);
     for words in ["dump s", "inspect s --log"] {
         let mut child = shell.command(words).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         child.stdout.take().unwrap().read_exact(&mut [0; 10]).unwrap();

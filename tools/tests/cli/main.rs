@@ -2,6 +2,8 @@
 
 mod basics;
 mod damage;
+mod formats;
+mod interrupts;
 mod loading;
 mod media;
 mod refusals;
@@ -25,6 +27,15 @@ impl Shell {
         shell
     }
 
+    /// The same, in a store that is formatted with `flags`.
+    fn formatted(flags: &str, count: u32) -> Shell {
+        let shell = Shell::new();
+        shell.ok(&format!("format s {flags}"));
+        shell.write("rows.jsonl", rows(0..count));
+        shell.ok("load s rows.jsonl");
+        shell
+    }
+
     fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }
@@ -38,6 +49,20 @@ impl Shell {
         std::os::unix::fs::FileExt::write_all_at(&file, bytes, offset)
             .and_then(|()| file.sync_all())
             .unwrap();
+    }
+
+    /// Leaves no source of these pages but the log. `inject` gives each a group of its own, so no other page suffers.
+    fn destroy(&self, pages: &[&serde_json::Value]) {
+        for page in pages {
+            self.ok(&format!("inject s --page {page} --fault garbage --yes"));
+        }
+        for page in pages {
+            let info = self.json(0, &format!("inspect s --page {page} --json"));
+            for offset in info["parity_offsets"].as_array().unwrap() {
+                self.overwrite(offset.as_u64().unwrap(), &[0; 4096]);
+            }
+            assert_eq!(self.json(0, &format!("inspect s --page {page} --json"))["lost"], true);
+        }
     }
 
     fn command(&self, words: &str) -> Command {

@@ -84,7 +84,7 @@ fn a_pair_outlasts_both_of_its_devices_in_turn() {
 #[test]
 fn salvage_names_what_is_missing_and_compact_shrinks_the_file() {
     let shell = Shell::new();
-    shell.ok("format s --log-size 4MiB");
+    shell.ok("format s --log-size 4MiB --compression none");
     shell.write("rows.jsonl", rows(0..250_000));
     shell.ok("load s rows.jsonl");
 
@@ -102,16 +102,12 @@ fn salvage_names_what_is_missing_and_compact_shrinks_the_file() {
     );
     assert_eq!(shell.ok("dump s"), rows(0..5000));
 
-    // A page that has just moved has its backup in the log. Laps of the log give it a backup page to destroy.
+    // Takes the log round, so that it no longer holds the pages' history.
     shell.write("rows.jsonl", rows(0..100_000));
     shell.ok("load s rows.jsonl --table filler");
     shell.ok("drop-table s filler --yes");
     let found = shell.json(0, "inspect s --key k0000000 --json");
-    for page in [shell.json(0, &format!("inspect s --page {} --json", found["path"][0])), found.clone()] {
-        ["offset", "backup_offset"]
-            .into_iter()
-            .for_each(|place| shell.overwrite(page[place].as_u64().unwrap(), &[7; 4096]));
-    }
+    shell.destroy(&[&found["page"], &found["path"][0]]);
     let report = shell.unchanged(|| shell.json(3, "salvage s new --json"));
     assert!(report["missing"].as_array().unwrap().len() == 1 && report["missing"][0]["to"] == found["high"]);
     assert_eq!(shell.ok("dump new"), rows(found["entries"].as_u64().unwrap() as u32..5000));

@@ -3,6 +3,7 @@
 mod chart;
 mod pages;
 mod rows;
+mod sources;
 mod windows;
 
 use std::path::PathBuf;
@@ -55,8 +56,9 @@ impl Demo {
 
         let first = pages::run(&db, self.seed)?;
         db.close()?;
-        let second = windows::run(&options, &scratch.path().join("windows.mendb"), self.seed)?;
-        let total = |part: fn(&Score) -> u64| part(&first) + part(&second);
+        let second = sources::run(&options, &scratch.path().join("sources.mendb"), self.seed)?;
+        let third = windows::run(&options, &scratch.path().join("windows.mendb"), self.seed)?;
+        let total = |part: fn(&Score) -> u64| part(&first) + part(&second) + part(&third);
         let (aborted, wrong) = (total(|score| score.aborted), total(|score| score.wrong));
         console::print(format_args!(
             "\nfaults made           {}\npages repaired        {}\ntransactions aborted  {aborted}\nrows wrong            {wrong}",

@@ -55,7 +55,7 @@ pub(super) fn run(db: &Db, seed: u64) -> Result<Score> {
     })?;
     let kinds = Vec::from_iter(Fault::ALL.iter().map(|fault| fault.name().replace('_', " "))).join(", ");
     console::print(format_args!(
-        "   {} ({kinds}), {}\n",
+        "   {} during {}\n   kinds: {kinds}\n",
         count(faults, "fault"),
         count(rows.commits, "commit")
     ))?;

@@ -1,6 +1,8 @@
 //! The demo's rows, and what they should hold.
 
-use mendb::{Db, Table};
+use std::path::Path;
+
+use mendb::{Db, Options, Table};
 
 use crate::console;
 use crate::failure::Result;
@@ -34,10 +36,21 @@ impl Rows {
         Ok(Rows { table, versions: vec![0; count as usize], commits: 0, aborted: 0 })
     }
 
+    /// Opens the store that has these rows.
+    pub(super) fn reopen(&mut self, options: &Options, path: &Path) -> Result<Db> {
+        let db = options.open(path)?;
+        self.table = db.table(self.table.name())?;
+        Ok(db)
+    }
+
     /// One transaction that updates a few rows.
     pub(super) fn update(&mut self, db: &Db, random: &mut fastrand::Rng) {
         let rows: Vec<u32> = (0..5).map(|_| random.u32(..self.versions.len() as u32)).collect();
-        let version = random.u32(1..);
+        self.set(db, &rows, random.u32(1..));
+    }
+
+    /// One transaction that gives `rows` this version.
+    pub(super) fn set(&mut self, db: &Db, rows: &[u32], version: u32) {
         match db
             .write(|tx| rows.iter().try_for_each(|row| tx.put(&self.table, key(*row), value(*row, version))))
         {

@@ -1,4 +1,4 @@
-//! The second act: every byte of a live store is overwritten, 16 MiB at a time.
+//! The third act: every byte of a live store is overwritten, 16 MiB at a time.
 
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -17,7 +17,7 @@ const ROWS: u32 = 30_000;
 
 pub(super) fn run(options: &Options, path: &Path, seed: u64) -> Result<Score> {
     console::print(format_args!(
-        "\n2. Overwriting every byte of a live store of {}, {} at a time",
+        "\n3. Overwriting every byte of a live store of {}, {} at a time",
         size(SIZE),
         size(WINDOW)
     ))?;
@@ -47,8 +47,7 @@ pub(super) fn run(options: &Options, path: &Path, seed: u64) -> Result<Score> {
     }
     db.close()?;
 
-    let db = options.open(path)?;
-    rows.table = db.table(rows.table.name())?;
+    let db = rows.reopen(options, path)?;
     wrong += rows.count_wrong(&db);
     console::print(format_args!("   reopened and checked: {}", count(db.check()?.problem_count, "problem")))?;
     Ok(Score {

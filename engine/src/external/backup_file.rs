@@ -1,0 +1,259 @@
+//! The bytes of a full backup.
+//!
+//! ```text
+//! | Header | a chunk of images | another | … | pieces of log | contents |
+//! ```
+//!
+//! Each part starts at a multiple of 4 KiB. The images are those of the stripes, byte for byte, from any time during
+//! the backup; its log brings them all to the same moment.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use mendb_blockdev::{Access, AlignedBuf, BLOCK, Backend, BackendKind, SEAL, open_target};
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use super::contents::{Chunk, ChunkForm, Contents};
+use super::{partial, piece, publish};
+use crate::ids::{Lsn, PageId};
+use crate::layout::Format;
+use crate::page::{Node, Packed, VersionsNeeded, unpack, verify};
+use crate::stripe::Image;
+use crate::{Error, Result};
+
+const MAGIC: [u8; 8] = *b"mendbBAK";
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Header {
+    magic: [u8; 8],
+    version: U32,
+    /// Of the contents.
+    crc: U32,
+    /// A reader must know every bit that is set. None is defined.
+    features: U64,
+    /// Where the contents lie. Zero until the backup is whole.
+    offset: U64,
+    len: U64,
+}
+
+/// A backup under way, in `FILE.partial`. Dropping it removes that. Many threads may add to it.
+pub(crate) struct BackupWriter {
+    path: PathBuf,
+    force: bool,
+    file: Arc<dyn Backend>,
+    len: AtomicU64,
+}
+
+impl BackupWriter {
+    /// `expected` bytes are allocated at once.
+    pub(crate) fn create(path: &Path, force: bool, expected: u64) -> Result<BackupWriter> {
+        check_destination(path, force)?;
+        let file = open_target(&partial(path), Access::Create, BackendKind::Sync).map_err(Error::device)?;
+        if !is_left_over(&*file, force) {
+            return Err(Error::BadBackup {
+                path: partial(path),
+                reason: "it is in the way, and holds other data",
+            });
+        }
+        let writer = BackupWriter { path: path.into(), force, file, len: (BLOCK as u64).into() };
+        writer.write_header(Header::new_zeroed())?;
+        writer.file.resize(expected + BLOCK as u64).map_err(Error::file("make room for", path))?;
+        Ok(writer)
+    }
+
+    fn write_header(&self, header: Header) -> Result<()> {
+        let header = Header { magic: MAGIC, version: (Format::NEWEST as u32).into(), ..header };
+        self.file
+            .write_at(0, &padded(header.as_bytes()))
+            .and_then(|()| self.file.flush())
+            .map_err(Error::file("write", &self.path))
+    }
+
+    fn add(&self, bytes: &[u8]) -> Result<u64> {
+        let offset = self.len.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+        self.file.write_at(offset, bytes).map(|()| offset).map_err(Error::file("write", &self.path))
+    }
+
+    /// Adds the images of `pages`, which lie end to end in `bytes`. `None` if there are none.
+    pub(crate) fn add_images(
+        &self,
+        contents: &Contents,
+        pages: &[PageId],
+        bytes: &[u8],
+    ) -> Result<Option<Chunk>> {
+        let Some((first, last)) = pages.first().zip(pages.last()) else { return Ok(None) };
+        Ok(Some(Chunk {
+            pages: *first..=*last,
+            count: pages.len() as u64,
+            offset: self.add(&padded(bytes))?,
+            len: bytes.len(),
+            form: ChunkForm::Images { crc: contents.checksum(bytes) },
+        }))
+    }
+
+    pub(crate) fn add_log(&self, contents: &mut Contents, from: Lsn, log: &[u8]) -> Result<()> {
+        let offset = self.add(&padded(&piece::encode(Format::NEWEST, contents.store, from, log)))?;
+        contents.log.push((from..Lsn(from.0 + log.len() as u64), offset));
+        Ok(())
+    }
+
+    /// Gives the file its name, and tells its size.
+    pub(crate) fn finish(self, contents: &Contents) -> Result<u64> {
+        let bytes = contents.encode();
+        let (offset, size) = (self.add(&padded(&bytes))?, self.len.load(Ordering::Relaxed));
+        self.file.resize(size).and_then(|()| self.file.flush()).map_err(Error::file("write", &self.path))?;
+        let (crc, len) = (crc32fast::hash(&bytes).into(), (bytes.len() as u64).into());
+        self.write_header(Header { crc, offset: offset.into(), len, ..Header::new_zeroed() })?;
+        check_destination(&self.path, self.force)?;
+        publish(&partial(&self.path), &self.path).map(|()| size)
+    }
+}
+
+/// Whether `file` is what a kill or a power cut leaves of a backup, which may be less than its header.
+fn is_left_over(file: &dyn Backend, force: bool) -> bool {
+    let mut first = AlignedBuf::zeroed(BLOCK);
+    if file.size() > 0 && file.read_at(0, &mut first).is_err() {
+        return false;
+    }
+    let is_blank = file.size() <= BLOCK as u64 && first.iter().all(|byte| *byte == 0);
+    let is_ours = |(header, _): (&Header, _)| header.magic == MAGIC && (force || header.offset == 0);
+    is_blank || Header::ref_from_prefix(&first).is_ok_and(is_ours)
+}
+
+fn check_destination(path: &Path, force: bool) -> Result<()> {
+    if let Ok(existing) = std::fs::metadata(path) {
+        if !existing.is_file() {
+            return Err(Error::BadBackup { path: path.into(), reason: "it is not a regular file" });
+        }
+        // Not even force replaces a store that is open.
+        drop(open_target(path, Access::ReadWrite, BackendKind::Sync).map_err(Error::device)?);
+        if existing.len() > 0 && !force {
+            return Err(Error::HoldsData { found: "other data", on_second: false });
+        }
+    }
+    Ok(())
+}
+
+impl Drop for BackupWriter {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(partial(&self.path));
+    }
+}
+
+fn padded(bytes: &[u8]) -> AlignedBuf {
+    let mut buf = AlignedBuf::zeroed(bytes.len().next_multiple_of(BLOCK));
+    buf[..bytes.len()].copy_from_slice(bytes);
+    buf
+}
+
+/// A whole backup, open for reading.
+pub(crate) struct BackupFile {
+    path: PathBuf,
+    file: Arc<dyn Backend>,
+    pub contents: Contents,
+}
+
+impl BackupFile {
+    pub(crate) fn open(path: &Path) -> Result<BackupFile> {
+        let refuse = |reason| Error::BadBackup { path: path.into(), reason };
+        let file =
+            open_target(path, Access::ReadOnly, BackendKind::Sync).map_err(|error| {
+                match Error::device(error) {
+                    Error::Missing { .. } => refuse("it does not exist"),
+                    error => error,
+                }
+            })?;
+        let first = read(&*file, path, 0, BLOCK)?;
+        let header = Header::ref_from_prefix(&first).expect("a block holds a header").0;
+        let (offset, len) = (header.offset.get(), header.len.get());
+        if header.magic != MAGIC {
+            return Err(refuse("it is not a mendb backup"));
+        } else if header.version.get() > Format::NEWEST as u32 {
+            return Err(Error::NewerFormat { version: header.version.get() });
+        } else if header.features != 0 {
+            return Err(Error::UnknownFeatures { flags: header.features.get() });
+        } else if offset == 0 {
+            return Err(refuse("it was never finished"));
+        } else if offset
+            .saturating_add(len)
+            .checked_next_multiple_of(BLOCK as u64)
+            .is_none_or(|end| end > file.size())
+        {
+            return Err(refuse("it is cut short"));
+        }
+        let damaged = || refuse("its list of contents is damaged");
+        let format = Format::of(header.version.get()).ok_or_else(damaged)?;
+        if !offset.is_multiple_of(BLOCK as u64) || len == 0 || len > (file.size() / 8).max(8 << 20) {
+            return Err(damaged());
+        }
+        let bytes = read(&*file, path, offset, len as usize)?;
+        let whole = Some(&bytes[..len as usize]).filter(|bytes| header.crc == crc32fast::hash(bytes));
+        Ok(BackupFile {
+            contents: whole.and_then(|bytes| Contents::decode(bytes, format)).ok_or_else(damaged)?,
+            path: path.into(),
+            file,
+        })
+    }
+
+    pub(crate) fn refuse(&self, reason: &'static str) -> Error {
+        Error::BadBackup { path: self.path.clone(), reason }
+    }
+
+    pub(super) fn read(&self, offset: u64, len: usize) -> Result<AlignedBuf> {
+        read(&*self.file, &self.path, offset, len)
+    }
+
+    /// The verified images of the chunk's pages, end to end.
+    pub(crate) fn read_chunk(&self, chunk: &Chunk) -> Result<Vec<u8>> {
+        let mut bytes = self.read(chunk.offset, chunk.len)?;
+        let images = match &chunk.form {
+            ChunkForm::Images { crc } => {
+                Some(bytes[..chunk.len].to_vec()).filter(|images| self.contents.checksum(images) == *crc)
+            }
+            ChunkForm::WholePages(pages) => self.pack_whole_pages(pages, &mut bytes),
+        };
+        let is_whole = |bytes: &Vec<u8>| {
+            let is_expected =
+                |image: Image<'_>| chunk.pages.contains(&image.page()) && image.lsn() < self.contents.end;
+            let lens =
+                Image::all_in(bytes).map(|image| if is_expected(image) { image.bytes().len() } else { 0 });
+            lens.sum::<usize>() == bytes.len()
+        };
+        images.filter(is_whole).ok_or_else(|| self.refuse("a page in it is damaged"))
+    }
+
+    fn pack_whole_pages(&self, pages: &[PageId], bytes: &mut [u8]) -> Option<Vec<u8>> {
+        let Contents { begin, summary, layout, .. } = &self.contents;
+        let horizon = summary.open().next().map_or(*begin, |(oldest, _)| oldest.first_lsn());
+        let needed = VersionsNeeded { horizon, not_undone: summary.not_undone().to_vec() };
+        let mut packed = Packed::default();
+        let mut images = Vec::new();
+        for (page, bytes) in pages.iter().zip(bytes.chunks_mut(layout.page_size)) {
+            if bytes[..SEAL] != self.contents.checksum(&bytes[SEAL..]).to_le_bytes() || !verify(bytes, *page)
+            {
+                return None;
+            }
+            packed.pack(Node::new(bytes), &needed);
+            packed.write_image(layout.compression, &mut images);
+        }
+        Some(images)
+    }
+
+    /// One page, unpacked, if the backup has it whole.
+    pub(crate) fn page(&self, page: PageId) -> Option<Vec<u8>> {
+        let chunks = &self.contents.chunks;
+        let chunk = chunks.get(chunks.partition_point(|chunk| *chunk.pages.end() < page))?;
+        let images = self.read_chunk(chunk).ok()?;
+        let mut unpacked = vec![0; self.contents.layout.page_size];
+        unpack(Image::all_in(&images).find(|image| image.page() == page)?, &mut unpacked).then_some(unpacked)
+    }
+}
+
+/// Whole blocks.
+fn read(file: &dyn Backend, path: &Path, offset: u64, len: usize) -> Result<AlignedBuf> {
+    let mut buf = AlignedBuf::zeroed(len.next_multiple_of(BLOCK));
+    file.read_at(offset, &mut buf).map(|()| buf).map_err(Error::file("read", path))
+}

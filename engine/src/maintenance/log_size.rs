@@ -1,0 +1,55 @@
+//! How large the log is. Sizes are in zones, each of which holds 1 MiB of log twice.
+//!
+//! The log need only reach back to the last checkpoint and the oldest snapshot, so its size sets how often checkpoints
+//! come. A larger log takes space and makes a restart read more; a smaller one has hot pages written more often.
+
+use mendb_blockdev::{Volume, ZONE_BYTES};
+
+use crate::log::Segments;
+
+pub(crate) const MIN_LOG: u32 = 4;
+/// What restart may have to analyse is about as much.
+const MAX_TARGET: u64 = 1024;
+
+#[derive(Clone, Copy)]
+pub(super) struct LogSizePolicy {
+    /// The size that the store was formatted with, if any.
+    pub fixed: Option<u32>,
+    pub cache_bytes: u64,
+}
+
+/// The three sizes at which something happens.
+#[derive(Clone, Copy)]
+pub(crate) struct LogSize {
+    /// Checkpoints keep the log near this.
+    pub target: u32,
+    /// It grows this far while a checkpoint is under way. Beyond it, writers wait for the checkpoint.
+    pub soft_limit: u32,
+    /// It grows this far for a large transaction or an old snapshot. Beyond it, those end.
+    pub limit: u32,
+}
+
+impl LogSizePolicy {
+    /// For a store whose pages take `data_bytes` in memory, and `index_bytes` in the index.
+    pub(super) fn size(self, volume: &Volume, data_bytes: u64, index_bytes: u64) -> LogSize {
+        // A checkpoint may have all cached pages to write, and all of the index. With this much log in between, that
+        // costs about as much again as the log did.
+        let pays_for_pages = self.cache_bytes.min(data_bytes) / 8 * 3;
+        let pays_for_index = 8 * index_bytes;
+        // A store that fills a large cache would otherwise be written over and over on its way there.
+        let head_start = (self.cache_bytes / 16 * 3).min(6 * data_bytes);
+        let wanted = (pays_for_pages.max(pays_for_index).max(head_start) / ZONE_BYTES).min(MAX_TARGET) as u32;
+        let target = match self.fixed {
+            Some(zones) => zones,
+            None if volume.grows() => wanted.max(2 * MIN_LOG),
+            None => wanted.min(volume.zones() / 16).max(MIN_LOG),
+        };
+        let limit = match self.fixed {
+            Some(zones) => zones.saturating_mul(4),
+            None if volume.grows() => (4 * target).max(1024),
+            None => volume.zones() / 5 * 3,
+        };
+        let limit = limit.min(Segments::MAX);
+        LogSize { target, soft_limit: (target + (target + 8) / 16 + 1).min(limit), limit }
+    }
+}

@@ -1,0 +1,318 @@
+//! A node without its free space and its slot array: the body of an image. Integers are LEB128.
+//!
+//! ```text
+//! | level | flags | tree | foster | void | next insert | low | high | foster high | count | cells |
+//!
+//! leaf cell     | suffix length | value length, kind, has version | spare room, LSN, transaction | suffix | value |
+//! branch cell   | suffix length | child | suffix |
+//! ```
+//!
+//! A row keeps its version, the three fields in the middle, only while something may need it. Unpacking gives a
+//! node with the same rows and the same free space, so every later record of the page's chain applies to it.
+
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::format::{
+    BRANCH_CELL, CellKind, HEADER, Header, LEAF_CELL, LeafCell, SLOT, Slot, Stamp, TRAILER, Version,
+};
+use super::node::Node;
+use super::verify::verify;
+use crate::MAX_KEY_LEN;
+use crate::codec::{Decoder, Encode};
+use crate::ids::{Lsn, PageId, TxnId};
+use crate::layout::Compression;
+use crate::stripe::{Image, ImageFacts};
+
+const HAS_VERSION: u64 = 1;
+
+/// Which rows must keep their versions.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct VersionsNeeded {
+    /// Every view sees the transactions that began below this, and their ends are durable before any image is.
+    pub horizon: Lsn,
+    /// Transactions that were rolled back without reaching all their rows. Salvage must still know those rows.
+    pub not_undone: Vec<std::ops::RangeInclusive<TxnId>>,
+}
+
+impl VersionsNeeded {
+    /// For comparing two nodes by their rows.
+    pub(crate) const NONE: VersionsNeeded = VersionsNeeded { horizon: Lsn::MAX, not_undone: Vec::new() };
+
+    #[inline]
+    fn includes(&self, txn: TxnId) -> bool {
+        txn.first_lsn() >= self.horizon || self.not_undone.iter().any(|txns| txns.contains(&txn))
+    }
+}
+
+/// One node, packed. Packing needs the node's latch; compressing the result does not.
+#[derive(Default, PartialEq, Eq)]
+pub(crate) struct Packed {
+    facts: ImageFacts,
+    body: Vec<u8>,
+}
+
+impl Packed {
+    /// Replaces the contents.
+    pub(crate) fn pack(&mut self, node: Node<'_>, needed: &VersionsNeeded) {
+        let needs_cleanup =
+            node.ghosts() > 0 || (node.is_leaf() && node.is_empty() && node.id() != node.tree().0);
+        self.facts = ImageFacts { page: node.id(), lsn: node.lsn(), needs_cleanup, padding: 0 };
+        let out = &mut self.body;
+        out.clear();
+        let header = node.header;
+        out.extend([header.level, header.flags]);
+        for field in
+            [header.tree.get(), header.foster.get(), header.void.get(), header.next_insert.get().into()]
+        {
+            out.int(field);
+        }
+        let mut fences = &node.bytes[HEADER..];
+        for len in [header.low_len, header.high_len, header.foster_high_len] {
+            out.bytes(fences.split_off(..usize::from(len.get())).expect("the fences lie in the page"));
+        }
+        out.int(node.len() as u64);
+        for (i, slot) in node.slots().iter().enumerate() {
+            out.int(slot.len() as u64);
+            if !node.is_leaf() {
+                out.int(node.child(i).0);
+                out.extend_from_slice(node.suffix(i));
+                continue;
+            }
+            let (suffix, Version { stamp, kind, value }) = node.row(i);
+            let spare_room = usize::from(node.leaf_cell(slot).room.get()) - value.len();
+            let is_needed = needed.includes(stamp.txn);
+            // Redo of a purge decides by the stamps of ghosts and of rows with spare room.
+            let has_version = is_needed || kind == CellKind::Ghost || spare_room > 0;
+            out.int((value.len() as u64) << 3 | (kind as u64) << 1 | u64::from(has_version));
+            if has_version {
+                out.int(spare_room as u64);
+                out.int(stamp.lsn.0);
+                out.int(stamp.lsn.since(stamp.txn.first_lsn()));
+            }
+            if is_needed {
+                self.facts.padding += spare_room;
+            }
+            out.extend_from_slice(suffix);
+            out.extend_from_slice(value);
+        }
+    }
+
+    /// Appends the page's image to `out`.
+    pub(crate) fn write_image(&self, compression: Compression, out: &mut Vec<u8>) {
+        Image::write(self.facts, &self.body, compression, out);
+    }
+
+    pub(crate) fn is_padded(&self) -> bool {
+        self.facts.padding > 0
+    }
+
+    pub(crate) fn needs_cleanup(&self) -> bool {
+        self.facts.needs_cleanup
+    }
+}
+
+/// Whether two nodes have the same fences and rows. They may differ in the versions that an image drops.
+pub(crate) fn is_same_node(a: Node<'_>, b: Node<'_>) -> bool {
+    let [a, b] = [a, b].map(|node| {
+        let mut packed = Packed::default();
+        packed.pack(node, &VersionsNeeded::NONE);
+        packed
+    });
+    a == b
+}
+
+/// Fills `page` from `image`. False if that is not a well-formed node.
+#[must_use]
+pub(crate) fn unpack(image: Image<'_>, page: &mut [u8]) -> bool {
+    let mut scratch = Vec::new();
+    let Some(body) = image.body(page.len(), &mut scratch) else { return false };
+    page.fill(0);
+    fill(&mut Decoder(body), page, image.page(), image.lsn()).is_some() && verify(page, image.page())
+}
+
+fn fill(input: &mut Decoder<'_>, page: &mut [u8], id: PageId, lsn: Lsn) -> Option<()> {
+    let (header, body) = Header::mut_from_prefix(page).ok()?;
+    header.page.set(id.0);
+    header.lsn.set(lsn.0);
+    [header.level, header.flags] = input.fixed()?;
+    header.tree.set(input.int()?);
+    header.foster.set(input.int()?);
+    header.void.set(input.int()?);
+    header.next_insert.set(input.int()?);
+
+    let fences = [input.bytes()?, input.bytes()?, input.bytes()?];
+    let mut front = 0;
+    for (fence, len) in
+        fences.iter().zip([&mut header.low_len, &mut header.high_len, &mut header.foster_high_len])
+    {
+        if fence.len() > MAX_KEY_LEN {
+            return None;
+        }
+        len.set(fence.len() as u16);
+        body[front..][..fence.len()].copy_from_slice(fence);
+        front += fence.len();
+    }
+    let [low, high, _] = fences;
+    header.prefix_len.set(low.iter().zip(high).take_while(|(a, b)| a == b).count() as u16);
+
+    // Slots grow from the front of `body`, and cells from its back.
+    let mut back = body.len() - TRAILER;
+    header.count.set(input.int()?);
+    for _ in 0..header.count.get() {
+        let cell = if header.level == 0 { Cell::of_leaf(input)? } else { Cell::of_branch(input)? };
+        back = back.checked_sub(cell.head_len + cell.suffix.len() + cell.room)?;
+        if front + SLOT > back || cell.suffix.len() > MAX_KEY_LEN {
+            return None;
+        }
+        body[front..][..SLOT].copy_from_slice(Slot::new(cell.suffix, HEADER + back, cell.kind).as_bytes());
+        front += SLOT;
+        let mut at = back;
+        for part in [&cell.head[..cell.head_len], cell.suffix, cell.value] {
+            body[at..][..part.len()].copy_from_slice(part);
+            at += part.len();
+        }
+        header.ghosts += u16::from(cell.kind == CellKind::Ghost);
+    }
+    header.heap.set((HEADER + back) as u16);
+    input.0.is_empty().then_some(())
+}
+
+/// One cell on its way into a page.
+struct Cell<'a> {
+    /// What stands before the key: a [`LeafCell`], or a child's number.
+    head: [u8; LEAF_CELL],
+    head_len: usize,
+    kind: CellKind,
+    suffix: &'a [u8],
+    value: &'a [u8],
+    room: usize,
+}
+
+impl<'a> Cell<'a> {
+    #[inline]
+    fn of_leaf(input: &mut Decoder<'a>) -> Option<Cell<'a>> {
+        let suffix_len: usize = input.int()?;
+        let tag: u64 = input.int()?;
+        let value_len = usize::from(u16::try_from(tag >> 3).ok()?);
+        let kind = CellKind::from_code((tag >> 1 & 3) as u8)?;
+        let mut room = value_len;
+        let mut stamp = Stamp::default();
+        if tag & HAS_VERSION != 0 {
+            room += usize::from(input.int::<u16>()?);
+            stamp.lsn = input.lsn()?;
+            stamp.txn = TxnId(stamp.lsn.0.checked_sub(input.int()?)?);
+        }
+        let suffix = input.0.split_off(..suffix_len)?;
+        let value = input.0.split_off(..value_len)?;
+        let head = zerocopy::transmute!(LeafCell::new(&Version { stamp, kind, value }, room));
+        Some(Cell { head, head_len: LEAF_CELL, kind, suffix, value, room })
+    }
+
+    fn of_branch(input: &mut Decoder<'a>) -> Option<Cell<'a>> {
+        let suffix_len: usize = input.int()?;
+        let mut head = [0; LEAF_CELL];
+        head[..BRANCH_CELL].copy_from_slice(&input.page()?.0.to_le_bytes());
+        let suffix = input.0.split_off(..suffix_len)?;
+        Some(Cell { head, head_len: BRANCH_CELL, kind: CellKind::Inline, suffix, value: &[], room: 0 })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::ids::TreeId;
+    use crate::page::edit::Editor;
+    use crate::page::{Fences, NodeBuilder, Shape};
+
+    const MAX_TXN: u64 = 1000;
+
+    /// A node after random inserts, overwrites and removals, which leave spare room and dead space.
+    fn random_node(page_size: usize, random: &mut fastrand::Rng) -> Vec<u8> {
+        let prefix = vec![b'p'; random.usize(..300)];
+        let [low, high, chain_high] = [1, 200, 201].map(|last| [&prefix[..], &[last]].concat());
+        let high = Some(&high[..]).filter(|_| random.bool());
+        let foster = (high.is_some() && random.bool()).then_some((PageId(9), Some(&chain_high[..])));
+        let fences = Fences { low: &low, high, foster };
+        let level = u8::from(random.u8(..4) == 0);
+        let void = TxnId(random.u64(..2) * random.u64(..MAX_TXN));
+        let shape = Shape { page: PageId(7), tree: TreeId::CATALOG, level, void, fences };
+        let mut bytes = NodeBuilder::new(page_size, shape).node().bytes().to_vec();
+        let mut editor = Editor(&mut bytes);
+        let shared = fences.prefix_len();
+        if level > 0 {
+            editor.insert_child(0, &low[shared..], PageId(8));
+        }
+        let (max_len, max_byte) = ([3, 40, 1000][random.usize(..3)], [0, 255][random.usize(..2)]);
+        for _ in 0..random.usize(..page_size / 8) {
+            let mut key = [&prefix[..], &[random.u8(2..200)]].concat();
+            key.extend((0..random.usize(..3)).map(|_| random.u8(..4)));
+            let kind =
+                [CellKind::Inline, CellKind::Inline, CellKind::Large, CellKind::Ghost][random.usize(..4)];
+            let len = if kind == CellKind::Ghost { 0 } else { random.usize(..max_len) };
+            let value = Vec::from_iter((0..len).map(|_| random.u8(..=max_byte)));
+            let txn = TxnId(random.u64(1..MAX_TXN));
+            let version = Version {
+                stamp: Stamp { lsn: Lsn(txn.0 + random.u64(..1 << 39)), txn },
+                kind,
+                value: &value,
+            };
+            let node = editor.node();
+            match node.search(&key) {
+                Err(slot) if level > 0 && node.fits_child(&key) => {
+                    editor.insert_child(slot, &key[shared..], PageId(random.u64(10..1 << 32)))
+                }
+                place if level > 0 || !node.fits_row(place, &key, len) => {}
+                Ok(slot) if random.u8(..4) == 0 => editor.remove(slot..slot + 1),
+                Ok(slot) => editor.replace_row(slot, &version),
+                Err(slot) => editor.insert_row(slot, &key[shared..], &version, len),
+            }
+        }
+        editor.header().lsn.set(1 << 40);
+        assert!(verify(&bytes, shape.page));
+        bytes
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 64, failure_persistence: None, ..ProptestConfig::default() })]
+        #[test]
+        fn unpacking_gives_back_the_rows_the_free_space_and_the_versions_that_are_needed(
+            seed: u64,
+            page_size in prop::sample::select(vec![4 << 10, 4 << 10, 16 << 10, 64 << 10]),
+            compression in prop::sample::select(Compression::ALL),
+            horizon in 0..=MAX_TXN,
+            not_undone in 0..MAX_TXN,
+        ) {
+            let bytes = random_node(page_size, &mut fastrand::Rng::with_seed(seed));
+            let not_undone = TxnId(not_undone)..=TxnId(not_undone + 50);
+            let needed = VersionsNeeded { horizon: Lsn(horizon), not_undone: vec![not_undone.clone()] };
+            let (mut packed, mut image, mut unpacked) = (Packed::default(), Vec::new(), vec![1; page_size]);
+            packed.pack(Node::new(&bytes), &needed);
+            packed.write_image(compression, &mut image);
+            prop_assert!(unpack(Image::parse(&image).unwrap(), &mut unpacked));
+
+            let (old, new) = (Node::new(&bytes), Node::new(&unpacked));
+            prop_assert!(image.len() + 8 * old.len() <= page_size - old.free(), "a dirty page is charged no more");
+            let facts = |node: Node<'_>| {
+                let shape = (node.id(), node.tree(), node.level(), node.void(), format!("{:?}", node.fences()));
+                (shape, node.lsn(), node.len(), node.ghosts(), node.free(), node.last_insertion())
+            };
+            prop_assert_eq!(facts(old), facts(new));
+            for slot in 0..old.len() {
+                prop_assert_eq!((old.key(slot), old.size_of(slot)), (new.key(slot), new.size_of(slot)));
+                if !old.is_leaf() {
+                    prop_assert_eq!(old.child(slot), new.child(slot));
+                    continue;
+                }
+                let version = old.version(slot);
+                let has_spare_room = old.size_of(slot) > SLOT + LEAF_CELL + old.suffix(slot).len() + version.value.len();
+                let txn = version.stamp.txn;
+                let is_kept =
+                    txn.0 >= horizon || not_undone.contains(&txn) || version.kind == CellKind::Ghost || has_spare_room;
+                let stamp = if is_kept { version.stamp } else { Stamp::default() };
+                prop_assert_eq!(new.version(slot), Version { stamp, ..version });
+            }
+        }
+    }
+}

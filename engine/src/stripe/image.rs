@@ -1,0 +1,154 @@
+//! The bytes of an image: one version of one page, as stripes and backup files hold it.
+//!
+//! ```text
+//! | Header | body: the packed page, perhaps compressed with LZ4 | padding |
+//! ```
+//!
+//! The padding stands for the room that an open transaction's undo may need, so that a rollback always fits.
+
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use crate::ids::{Lsn, PageId};
+use crate::layout::Compression;
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Header {
+    /// Of the rest of the header, and of the body.
+    crc: U32,
+    body_len: U16,
+    padding: U16,
+    flags: u8,
+    page: [u8; 6],
+    lsn: [u8; 7],
+}
+
+const HEADER: usize = size_of::<Header>();
+const CRC: usize = size_of::<U32>();
+const COMPRESSED: u8 = 1;
+const NEEDS_CLEANUP: u8 = 2;
+
+fn low_bytes<const N: usize>(value: u64) -> [u8; N] {
+    std::array::from_fn(|i| value.to_le_bytes()[i])
+}
+
+fn from_low_bytes(bytes: &[u8]) -> u64 {
+    bytes.iter().rev().fold(0, |value, byte| value << 8 | u64::from(*byte))
+}
+
+/// What an image says of its page.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct ImageFacts {
+    pub page: PageId,
+    pub lsn: Lsn,
+    /// See [`StoredImage::needs_cleanup`](crate::page::StoredImage::needs_cleanup).
+    pub needs_cleanup: bool,
+    /// Room in the rows of transactions that may yet be undone.
+    pub padding: usize,
+}
+
+/// An image whose CRC has been verified.
+#[derive(Clone, Copy)]
+pub(crate) struct Image<'a> {
+    header: &'a Header,
+    bytes: &'a [u8],
+}
+
+impl<'a> Image<'a> {
+    /// Appends the image of the packed page `body` to `out`.
+    pub(crate) fn write(facts: ImageFacts, body: &[u8], compression: Compression, out: &mut Vec<u8>) {
+        let ImageFacts { page, lsn, needs_cleanup, padding } = facts;
+        let start = out.len();
+        let body_start = start + HEADER;
+        let mut flags = 0;
+        if compression == Compression::Lz4 {
+            out.resize(body_start + lz4_flex::block::get_maximum_output_size(body.len()), 0);
+            let len =
+                lz4_flex::block::compress_into(body, &mut out[body_start..]).expect("room for any outcome");
+            // A smaller gain is not worth the time that every read would spend on it.
+            if len <= body.len() - body.len() / 8 {
+                out.truncate(body_start + len);
+                flags = COMPRESSED;
+            }
+        }
+        if flags != COMPRESSED {
+            out.resize(body_start, 0);
+            out.extend_from_slice(body);
+        }
+        let body_len = out.len() - body_start;
+        assert!(HEADER + body_len + padding <= u16::MAX.into(), "an image is shorter than the largest page");
+        let header = Header {
+            crc: 0.into(),
+            body_len: (body_len as u16).into(),
+            padding: (padding as u16).into(),
+            flags: if needs_cleanup { flags | NEEDS_CLEANUP } else { flags },
+            page: low_bytes(page.0),
+            lsn: low_bytes(lsn.0),
+        };
+        out[start..body_start].copy_from_slice(header.as_bytes());
+        Image::seal(&mut out[start..]);
+        out.resize(out.len() + padding, 0);
+    }
+
+    /// Sets the CRC of the image that `bytes` starts with, if its lengths allow.
+    pub(crate) fn seal(bytes: &mut [u8]) {
+        let Ok((header, _)) = Header::ref_from_prefix(bytes) else { return };
+        if let Some(crc) = bytes.get(CRC..HEADER + usize::from(header.body_len.get())).map(crc32fast::hash) {
+            bytes[..CRC].copy_from_slice(&crc.to_le_bytes());
+        }
+    }
+
+    /// The image that `bytes` starts with, if it is whole.
+    pub(crate) fn parse(bytes: &'a [u8]) -> Option<Image<'a>> {
+        let header = Header::ref_from_prefix(bytes).ok()?.0;
+        let body_end = HEADER + usize::from(header.body_len.get());
+        let len = u16::try_from(body_end + usize::from(header.padding.get())).ok()?;
+        let bytes = bytes.get(..len.into())?;
+        let is_whole = header.flags & !(COMPRESSED | NEEDS_CLEANUP) == 0
+            && header.crc == crc32fast::hash(&bytes[CRC..body_end]);
+        is_whole.then_some(Image { header, bytes })
+    }
+
+    /// The images that lie end to end in `bytes`, up to the first that is not whole.
+    pub(crate) fn all_in(mut bytes: &'a [u8]) -> impl Iterator<Item = Image<'a>> {
+        std::iter::from_fn(move || Image::parse(bytes).inspect(|image| bytes = &bytes[image.bytes.len()..]))
+    }
+
+    /// Whether `bytes` starts with the zeroes that follow the last image of a run.
+    pub(super) fn is_end(bytes: &[u8]) -> bool {
+        bytes.iter().take(HEADER).all(|byte| *byte == 0)
+    }
+
+    pub(crate) fn page(self) -> PageId {
+        PageId(from_low_bytes(&self.header.page))
+    }
+
+    /// Its PageLSN.
+    pub(crate) fn lsn(self) -> Lsn {
+        Lsn(from_low_bytes(&self.header.lsn))
+    }
+
+    pub(crate) fn needs_cleanup(self) -> bool {
+        self.header.flags & NEEDS_CLEANUP != 0
+    }
+
+    /// All of it, padding included.
+    pub(crate) fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// The packed page. `None` if it does not decompress into `page_size` bytes or fewer.
+    pub(crate) fn body<'b>(self, page_size: usize, scratch: &'b mut Vec<u8>) -> Option<&'b [u8]>
+    where
+        'a: 'b,
+    {
+        let body = &self.bytes[HEADER..][..self.header.body_len.get().into()];
+        if self.header.flags & COMPRESSED == 0 {
+            return Some(body);
+        }
+        scratch.resize(page_size, 0);
+        let len = lz4_flex::block::decompress_into(body, scratch).ok()?;
+        Some(&scratch[..len])
+    }
+}

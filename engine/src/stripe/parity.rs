@@ -1,0 +1,159 @@
+//! The Reed-Solomon code of RAID 6, over GF(2⁸) with the polynomial 0x11d.
+//!
+//! P is the XOR of a group's data blocks, and Q is the sum of each block `i` times 2ⁱ. Any two missing blocks follow
+//! from the others. Every byte position is a code of its own, so callers may overwrite the header afterwards.
+
+use mendb_blockdev::BLOCK;
+use zerocopy::{FromBytes, IntoBytes};
+
+const WORDS: usize = BLOCK / size_of::<u64>();
+
+/// P and Q of some blocks.
+struct Sums {
+    p: [u64; WORDS],
+    q: [u64; WORDS],
+}
+
+/// Doubles eight field elements at once.
+#[inline]
+fn double(word: u64) -> u64 {
+    let overflow = word & 0x8080_8080_8080_8080;
+    ((word ^ overflow) << 1) ^ ((overflow << 1).wrapping_sub(overflow >> 7) & 0x1d1d_1d1d_1d1d_1d1d)
+}
+
+fn multiply(mut a: u8, b: u8) -> u8 {
+    let mut product = 0;
+    for bit in 0..8 {
+        if b >> bit & 1 == 1 {
+            product ^= a;
+        }
+        a = double(a.into()) as u8;
+    }
+    product
+}
+
+fn power_of_two(exponent: usize) -> u8 {
+    (0..exponent).fold(1, |power, _| multiply(power, 2))
+}
+
+fn inverse(a: u8) -> u8 {
+    (1..=u8::MAX).find(|b| multiply(a, *b) == 1).expect("every element but zero has an inverse")
+}
+
+fn multiples_of(factor: u8) -> [u8; 256] {
+    std::array::from_fn(|byte| multiply(byte as u8, factor))
+}
+
+/// Leaves the `missing` blocks out, as if they were zeroes.
+fn sums(data: &[&mut [u8]], missing: &[usize]) -> Sums {
+    let mut sums = Sums { p: [0; WORDS], q: [0; WORDS] };
+    for (i, block) in data.iter().enumerate().rev() {
+        let words = if missing.contains(&i) {
+            &[0; WORDS]
+        } else {
+            <[u64; WORDS]>::ref_from_bytes(block).expect("one aligned block")
+        };
+        for ((p, q), word) in sums.p.iter_mut().zip(&mut sums.q).zip(words) {
+            *p ^= word;
+            *q = double(*q) ^ word;
+        }
+    }
+    sums
+}
+
+/// Fills the one or two blocks of `group` that follow its `width` data blocks.
+pub(super) fn encode(group: &mut [&mut [u8]], width: usize) {
+    let (data, parities) = group.split_at_mut(width);
+    let Sums { p, q } = sums(data, &[]);
+    for (block, sum) in parities.iter_mut().zip([&p, &q]) {
+        block.copy_from_slice(sum.as_bytes());
+    }
+}
+
+/// Whether the parities agree with the data, from byte `from` on.
+pub(super) fn agrees(group: &[&mut [u8]], width: usize, from: usize) -> bool {
+    let Sums { p, q } = sums(&group[..width], &[]);
+    group[width..].iter().zip([&p, &q]).all(|(block, sum)| block[from..] == sum.as_bytes()[from..])
+}
+
+/// Fills the `missing` blocks of `group`, which ascend and are no more than its parities.
+pub(super) fn decode(group: &mut [&mut [u8]], width: usize, missing: &[usize]) {
+    assert!(missing.len() <= group.len() - width, "a group has a parity for each missing block");
+    let (data, parities) = group.split_at_mut(width);
+    let partial = sums(data, missing);
+    // What the missing data blocks add up to.
+    let p = |i: usize| parities[0][i] ^ partial.p.as_bytes()[i];
+    let q = |i: usize| parities[1][i] ^ partial.q.as_bytes()[i];
+    match *missing {
+        [x, y] if y < width => {
+            let divisor = inverse(power_of_two(x) ^ power_of_two(y));
+            let times_p = multiples_of(multiply(power_of_two(y), divisor));
+            let times_q = multiples_of(divisor);
+            for i in 0..BLOCK {
+                data[x][i] = times_p[usize::from(p(i))] ^ times_q[usize::from(q(i))];
+                data[y][i] = data[x][i] ^ p(i);
+            }
+        }
+        [x, y] if y == width => {
+            let times_q = multiples_of(inverse(power_of_two(x)));
+            for (i, byte) in data[x].iter_mut().enumerate() {
+                *byte = times_q[usize::from(q(i))];
+            }
+        }
+        [x, ..] if x < width => {
+            for ((byte, stored), summed) in data[x].iter_mut().zip(&*parities[0]).zip(partial.p.as_bytes()) {
+                *byte = stored ^ summed;
+            }
+        }
+        _ => {}
+    }
+    if missing.iter().any(|block| *block >= width) {
+        let Sums { p, q } = sums(data, &[]);
+        for block in missing.iter().filter_map(|block| block.checked_sub(width)) {
+            parities[block].copy_from_slice([&p, &q][block].as_bytes());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mendb_blockdev::AlignedBuf;
+
+    use super::*;
+
+    fn group_of(width: usize, parities: usize) -> AlignedBuf {
+        let mut bytes = AlignedBuf::zeroed((width + parities) * BLOCK);
+        fastrand::Rng::with_seed(width as u64).fill(&mut bytes);
+        encode(&mut Vec::from_iter(bytes.chunks_mut(BLOCK)), width);
+        bytes
+    }
+
+    #[test]
+    fn the_parities_are_those_of_raid_6() {
+        let mut bytes = AlignedBuf::zeroed(5 * BLOCK);
+        for (block, byte) in [0x01, 0x80, 0xff].into_iter().enumerate() {
+            bytes[block * BLOCK] = byte;
+        }
+        encode(&mut Vec::from_iter(bytes.chunks_mut(BLOCK)), 3);
+        // Q is 0x01 + 2 × 0x80 + 4 × 0xff, which is 0x01 + 0x1d + 0xdb.
+        assert_eq!([bytes[3 * BLOCK], bytes[4 * BLOCK]], [0x7e, 0xc7]);
+    }
+
+    #[test]
+    fn any_blocks_up_to_the_number_of_parities_are_decoded() {
+        for (width, parities) in [(1, 1), (2, 2), (6, 2), (16, 2)] {
+            let whole = group_of(width, parities);
+            let len = width + parities;
+            let singles = (0..len).map(|x| vec![x]);
+            let pairs = (0..len).flat_map(|x| (x + 1..len).map(move |y| vec![x, y]));
+            for missing in singles.chain(pairs).filter(|missing| missing.len() <= parities) {
+                let mut bytes = whole.clone();
+                let mut group = Vec::from_iter(bytes.chunks_mut(BLOCK));
+                missing.iter().for_each(|block| group[*block].fill(0x5a));
+                assert!(!agrees(&group, width, 0));
+                decode(&mut group, width, &missing);
+                assert!(*bytes == *whole, "{width} wide, without {missing:?}");
+            }
+        }
+    }
+}
