@@ -164,7 +164,10 @@ impl Cleaner {
                 tries_left = tries_left.min(2);
             }
             if tries_left == 0 || (needs_cleaning && !self.clean(Goal::Room, Claim::Maintenance)?) {
-                break;
+                if !pool.stripes.form_from_log_debt()? {
+                    break;
+                }
+                tries_left = max_tries;
             }
             written = pool.write_pages(&todo, Which::Changed);
         }

@@ -196,7 +196,10 @@ impl Stripes {
         let state = self.state.lock();
         let formed = capacity(state.ready.iter().chain(&state.reserve).chain(state.unlogged()));
         let free = u64::from(self.zones.free_count().saturating_sub(self.kept_free())) * per_zone;
-        (self.index.usage().capacity() + formed + free).saturating_sub(capacity_of(self.widest(&state)))
+        // After a restart, stripes that were formed of zones owed to the log are not formed again.
+        let owed = self.kept_free().saturating_sub(self.zones.free_count()).min(self.log_debt.load(Relaxed));
+        let held_back = capacity_of(self.widest(&state)) + u64::from(owed) * capacity_of(1);
+        (self.index.usage().capacity() + formed + free).saturating_sub(held_back)
     }
 
     /// Whether `growth` more live bytes would leave the cleaner too little slack to make headway.
@@ -255,6 +258,21 @@ impl Stripes {
             let Some(extents) = formed else { return Ok(false) };
             state.ready.push_back(extents);
         }
+    }
+
+    /// The last resort of pages that find no room: a stripe of zones that were kept for the log to grow into. The log
+    /// needs those less than it needs the checkpoint that reclaims it. False if there are none.
+    pub(crate) fn form_from_log_debt(&self) -> Result<bool> {
+        let _forming = self.forming.lock();
+        let owed = self.log_debt.load(Relaxed).min(self.zones.free_count().saturating_sub(1));
+        let wanted = self.target(&self.state.lock()).min(owed as usize);
+        if wanted == 0 || self.index.volume.grows() {
+            return Ok(false);
+        }
+        let Some(extents) = self.form(wanted)? else { return Ok(false) };
+        self.state.lock().ready.push_back(extents);
+        self.fill_reserve();
+        Ok(true)
     }
 
     fn form(&self, wanted: usize) -> Result<Option<Extents>> {
