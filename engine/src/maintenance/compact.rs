@@ -25,6 +25,9 @@ use crate::{CompactReport, Error, Result, Task};
 /// Stripes that are less full than this are cleaned afterwards.
 const COMPACT_FILL: f64 = 0.9;
 
+/// The pages that the walk finds before it lets clean-up go on.
+const PAGES_AT_ONCE: usize = 1024;
+
 pub(crate) struct Compactor {
     pub(super) options: Arc<Options>,
     pub(super) txns: Arc<Txns>,
@@ -64,22 +67,27 @@ impl Compactor {
         let txns = &*self.txns;
         let tables = txns.with_view(|view| txns.list_tables(Reader::new(txns, view), |_| Ok(())))?;
         let mut batch: Vec<PageId> = Vec::new();
+        let batch_len = self.pool.write_batch_len();
         let mut moves = 0;
         for tree in TreeId::BUILT_IN.into_iter().chain(tables.iter().map(|table| table.tree)) {
             let mut walk = TreeWalk::new(txns, tree);
-            // Each node goes before the first leaf beneath it.
-            let mut collect = |batch: &mut Vec<PageId>| {
-                let first = batch.len();
-                walk.step(txns, &self.cleanup.hold(), |key, node| {
-                    if node.low() == key && !batch[first..].contains(&node.id()) {
-                        batch.push(node.id());
-                    }
-                })
-            };
-            while collect(&mut batch)? {
-                if batch.len() >= self.pool.write_batch_len() {
-                    let rest = batch.split_off(self.pool.write_batch_len());
-                    self.write(&std::mem::replace(&mut batch, rest), &mut moves)?;
+            let mut has_more = true;
+            while has_more {
+                // A check holds this lock for long, so one leaf at a time would take one check for each leaf.
+                let no_frees = self.cleanup.hold();
+                while has_more && batch.len() < batch_len.max(PAGES_AT_ONCE) {
+                    // Each node goes before the first leaf beneath it.
+                    let first = batch.len();
+                    has_more = walk.step(txns, &no_frees, |key, node| {
+                        if node.low() == key && !batch[first..].contains(&node.id()) {
+                            batch.push(node.id());
+                        }
+                    })?;
+                }
+                drop(no_frees);
+                let rest = batch.split_off(batch.len() / batch_len * batch_len);
+                for pages in std::mem::replace(&mut batch, rest).chunks(batch_len) {
+                    self.write(pages, &mut moves)?;
                 }
             }
         }

@@ -209,8 +209,13 @@ impl Stripes {
         if can_grow || self.index.usage().old_zones > 0 {
             return false;
         }
-        let per_zone = if self.index.volume.grows() { 0 } else { self.yield_of_a_zone() };
-        self.index.usage().live + growth > self.total_capacity(per_zone) / 100 * MAX_PERCENT
+        let capacity = if self.index.volume.grows() {
+            self.total_capacity(0)
+        } else {
+            let last_resort = u64::from(self.log_debt.load(Relaxed)) * capacity_of(1);
+            self.total_capacity(self.yield_of_a_zone()) + last_resort
+        };
+        self.index.usage().live + growth > capacity / 100 * MAX_PERCENT
     }
 
     /// Whether the last try to form a stripe found no zone.
