@@ -48,6 +48,10 @@ impl Cleanup {
         HeldCleanup { of: self, searched: self.searched.lock() }
     }
 
+    pub(super) fn try_hold(&self) -> Option<HeldCleanup<'_>> {
+        Some(HeldCleanup { of: self, searched: self.searched.try_lock()? })
+    }
+
     /// Changes about `leaves` leaves. False if there was nothing to do.
     pub(super) fn step(&self, leaves: usize) -> Result<bool> {
         self.hold().step(leaves)

@@ -21,6 +21,8 @@ use crate::recovery::Sought;
 use crate::txn::{Bounds, Reader, Scan, Txns};
 use crate::{Error, Result};
 
+const STEPS_AFTER_A_WAIT: usize = 1024;
+
 pub(crate) struct Sweep {
     pub(super) options: Arc<Options>,
     pub(super) txns: Arc<Txns>,
@@ -161,6 +163,20 @@ impl Sweep {
         Ok(())
     }
 
+    /// A check holds that lock for long, so a walk that had to wait for it takes many steps. False at the walk's end.
+    fn step_holding_cleanup(&self, mut step: impl FnMut(&HeldCleanup<'_>) -> Result<bool>) -> Result<bool> {
+        if let Some(held) = self.cleanup.try_hold() {
+            return step(&held);
+        }
+        let held = self.cleanup.hold();
+        for _ in 0..STEPS_AFTER_A_WAIT {
+            if !step(&held)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// The pages older than `before` that no descent reaches. `None` if any part of a tree cannot be read. Without
     /// `held`, clean-up goes on between the steps.
     fn unreachable(&self, held: Option<&HeldCleanup<'_>>, before: Lsn) -> Result<Option<Vec<PageId>>> {
@@ -179,7 +195,7 @@ impl Sweep {
                 self.options.check_cancelled()?;
                 has_more = match held {
                     Some(held) => step(held)?,
-                    None => step(&self.cleanup.hold())?,
+                    None => self.step_holding_cleanup(&mut step)?,
                 };
             }
             if walk.met_loss {
