@@ -1,5 +1,7 @@
 //! Compaction: every page is written anew in key order, the stripes that it leaves are freed, and a growing file is cut
 //! off behind what remains. These are ordinary writes and moves, so transactions go on, and a crash loses nothing.
+//!
+//! Invariant: one compaction runs at a time, and each of its loops is bounded by what there was when it began.
 
 use std::sync::Arc;
 

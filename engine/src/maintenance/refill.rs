@@ -1,6 +1,8 @@
 //! Filling a pair's new device while the store is in use. It is a scrub that reports nothing: the log and the index
 //! first, then each stripe. Nothing is logged, so any step can be done twice, and a crash resumes where the last label
 //! stood.
+//!
+//! Invariant: the label marks the device as new until all of it has been filled and flushed.
 
 use std::sync::Arc;
 

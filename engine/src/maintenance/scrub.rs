@@ -2,6 +2,8 @@
 //!
 //! A pass goes through the stripes, then the log, the index and the labels, then the trees. In the background it keeps
 //! to a set rate, and turns aside to look around each fresh fault, since errors cluster.
+//!
+//! Invariant: a block is rewritten only while the job that could give its zone to another use is held still.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

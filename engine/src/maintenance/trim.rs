@@ -2,6 +2,8 @@
 //!
 //! What stays allocated is what a full file system must not deny: the log's next segment, room for the dirty pages, and
 //! the cleaner's reserve.
+//!
+//! Invariant: only space that nothing durable names is punched.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
