@@ -6,6 +6,7 @@ use crate::label::MAGIC;
 use crate::{AlignedBuf, BLOCK, Backend, Error};
 
 const SIGNATURES: &[(usize, &[u8], &str)] = &[
+    (0, b"mendbBAK", "a mendb backup"),
     (1080, &[0x53, 0xef], "an ext2, ext3 or ext4 file system"),
     (0, b"XFSB", "an XFS file system"),
     (65600, b"_BHRfS_M", "a Btrfs file system"),

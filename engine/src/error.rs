@@ -2,9 +2,12 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 use std::{fmt, io};
 
 use mendb_blockdev as blockdev;
+
+use crate::holder::Holder;
 
 /// The result of every call that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -17,8 +20,9 @@ pub enum Error {
     /// There is no such file or device.
     #[error("{} does not exist", .path.display())]
     Missing { path: PathBuf },
-    /// The target is mounted, or open in another process or handle.
-    #[error("{} is mounted or in use", .path.display())]
+    /// The target is mounted, or open in another process or handle. The message names the process that holds it when
+    /// the message is made, where the system tells.
+    #[error("{} is {}", .path.display(), in_use(.path))]
     Busy { path: PathBuf },
     /// The target cannot hold a store.
     #[error("{size} bytes is too small for a store, which needs at least {min}")]
@@ -107,9 +111,15 @@ pub enum Error {
     /// The device failed a flush. The commit that met this may or may not be there after a reopen.
     #[error("the device failed a flush; the store accepts no writes until it is reopened")]
     FlushFailed,
-    /// Every source of a page is gone. Keys from `from` up to but not including `to` are lost;
-    /// [`delete_range`](crate::Transaction::delete_range) over them makes them usable again.
-    #[error("{} of table {table:?} are lost: page {page} cannot be rebuilt", KeyRange(.from, .to))]
+    /// Every source of a page is gone. Keys from `from` up to but not including `to` are lost, and all others
+    /// work. [`restore`](crate::Options::restore) brings them back from a backup, and
+    /// [`salvage`](crate::Options::salvage) may find some without one. The last resort is
+    /// [`delete_range`](crate::Transaction::delete_range) over them, which accepts the loss and makes them usable again.
+    #[error(
+        "{} of table {table:?} are lost: page {page} cannot be rebuilt; restore a backup, or else salvage the store, \
+         or as a last resort accept the loss by deleting that range",
+        KeyRange(.from, .to)
+    )]
     Lost {
         table: String,
         from: Vec<u8>,
@@ -140,6 +150,10 @@ pub enum Error {
     /// A background thread met a bug of ours. Reads go on, and every commit so far is there after a reopen.
     #[error("a background thread panicked ({message}); the store accepts no writes until it is reopened")]
     Panicked { message: String },
+    /// The backup and the archive do not cover the time given to [`Restore::until_time`](crate::Restore::until_time).
+    /// `nearest` is the time at which they start or end.
+    #[error("cannot restore to that time: {reason}")]
+    TimeNotCovered { reason: &'static str, nearest: Option<SystemTime> },
 }
 
 impl Error {
@@ -201,6 +215,15 @@ impl Error {
             Device::Io { op, source } => Error::Io { op, source },
             other => Error::io("use the device", io::Error::other(other)),
         }
+    }
+}
+
+fn in_use(path: &Path) -> String {
+    const HINT: &str = "commands that change no rows work beside a process that sets Options::listen or --listen";
+    match Holder::of(path) {
+        Some(holder) if holder.pid == std::process::id() => format!("in use by {holder}, which is this one"),
+        Some(holder) => format!("in use by {holder}; {HINT}"),
+        None => format!("mounted or in use; {HINT}"),
     }
 }
 

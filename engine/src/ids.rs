@@ -1,5 +1,7 @@
 //! The numbers that name things, each with a type of its own.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 /// A position in the log, in bytes of records since the store was formatted. 56 bits are stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Lsn(pub u64);
@@ -39,6 +41,25 @@ impl TxnId {
 
     pub(crate) fn first_lsn(self) -> Lsn {
         Lsn(self.0)
+    }
+}
+
+/// A reading of the system's clock, in microseconds since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Timestamp(pub u64);
+
+impl Timestamp {
+    pub(crate) fn now() -> Timestamp {
+        Timestamp::of(SystemTime::now())
+    }
+
+    pub(crate) fn of(time: SystemTime) -> Timestamp {
+        let micros = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros();
+        Timestamp(micros.try_into().unwrap_or(u64::MAX))
+    }
+
+    pub(crate) fn time(self) -> SystemTime {
+        UNIX_EPOCH + Duration::from_micros(self.0)
     }
 }
 

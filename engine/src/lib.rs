@@ -58,6 +58,7 @@ mod counters;
 mod error;
 mod event;
 mod fork;
+mod holder;
 mod ids;
 mod layout;
 mod lock;

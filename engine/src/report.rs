@@ -1,5 +1,7 @@
 //! What long operations tell.
 
+use std::time::SystemTime;
+
 use crate::event::{Cause, Structure, named};
 use crate::lost::LostRange;
 
@@ -116,6 +118,8 @@ pub struct BackupReport {
     pub bytes: u64,
     /// The point in the log that the backup alone restores to.
     pub lsn: u64,
+    /// The time of that point. With the archive, the backup restores this moment and every later one.
+    pub time: SystemTime,
     /// Keys that were lost already, and so are lost in the backup.
     pub lost: Vec<LostRange>,
 }
@@ -126,6 +130,8 @@ pub struct BackupReport {
 pub struct RestoreReport {
     /// The new store has the commits below this point in the old one's log.
     pub lsn: u64,
+    /// When the last of those commits was made, or the backup if none came after it. Format 1 noted no times.
+    pub time: Option<SystemTime>,
     /// Keys that were lost in the old store too.
     pub lost: Vec<LostRange>,
 }

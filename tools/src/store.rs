@@ -195,14 +195,11 @@ pub(crate) fn is_backup(path: &Path) -> bool {
 /// The failure for `error`, with the path where the error does not name it already.
 pub(crate) fn about(path: &Path, error: Error) -> Failure {
     match error {
-        Error::NotAStore { .. } if is_backup(path) => {
+        Error::NotAStore { found: Some(A_BACKUP) } => {
             let backup = shell_word(&path.to_string_lossy());
-            Failure::from(Error::NotAStore { found: Some(A_BACKUP) })
+            Failure::from(error)
                 .with_advice(format_args!("`mendb restore {backup} NEW_STORE` makes a store of it."))
                 .about(path.display())
-        }
-        Error::HoldsData { on_second: false, .. } if is_backup(path) => {
-            Failure::from(Error::HoldsData { found: A_BACKUP, on_second: false }).about(path.display())
         }
         Error::Cancelled
         | Error::Missing { .. }
@@ -212,6 +209,7 @@ pub(crate) fn about(path: &Path, error: Error) -> Failure {
         | Error::BadBackup { .. }
         | Error::BadArchive { .. }
         | Error::ArchiveGap { .. }
+        | Error::TimeNotCovered { .. }
         | Error::File { .. } => error.into(),
         _ => Failure::from(error).about(path.display()),
     }

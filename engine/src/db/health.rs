@@ -89,7 +89,8 @@ pub struct ArchiveHealth {
     pub dir: PathBuf,
     /// It has the log up to here.
     pub lsn: u64,
-    /// Why it could not be written at the last try. The log is not reclaimed meanwhile.
+    /// Why it could not be written at the last try, also in an earlier open, or that its folder is gone. The log is
+    /// not reclaimed meanwhile.
     pub error: Option<Error>,
 }
 
@@ -168,6 +169,15 @@ pub struct IoStats {
 impl Db {
     /// Repairs, losses, space and I/O mode. All but the stalls, the snapshot and the I/O last across restarts.
     /// In a forked child every count is zero, and `writes_stopped` is [`Error::Forked`].
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// let health = db.health();
+    /// assert!(health.lost.is_empty() && health.writes_stopped.is_none());
+    /// println!("{} repairs, {} bytes on disk", health.repairs.total, health.allocated);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn health(&self) -> Health {
         let store = self.store();
         if store.txns.process.has_forked() {
@@ -191,9 +201,9 @@ impl Db {
         Health {
             pair,
             archive: store.archiver.status().map(|archived| ArchiveHealth {
+                error: archived.problem(),
                 dir: archived.dir,
                 lsn: archived.up_to.0,
-                error: archived.error,
             }),
             last_backup: media.full_backup,
             repairs: Repairs {

@@ -1,11 +1,13 @@
 //! Looking at what lies where. In a store opened read-only, none of this writes.
 
 use std::ops::{ControlFlow, Range};
+use std::time::SystemTime;
 
 use super::{Db, Table};
 use crate::btree::{Ahead, Seek};
 use crate::event::{named, on_device};
-use crate::ids::{Lsn, PageId};
+pub use crate::external::{ArchivedLog, ArchivedRange, list_archive};
+use crate::ids::{Lsn, PageId, Timestamp};
 use crate::log::LogReader;
 use crate::page::{CellKind, Change, PageState, Record};
 use crate::pool::{Mode, Which};
@@ -149,6 +151,8 @@ pub struct RecordInfo {
     pub txn: Option<u64>,
     /// Whether it undoes another record.
     pub compensation: bool,
+    /// When a commit was made. Format 1 did not note that.
+    pub time: Option<SystemTime>,
 }
 
 impl Db {
@@ -277,10 +281,11 @@ fn describe(lsn: Lsn, len: u64, record: &Record<'_>) -> RecordInfo {
         page_prev: None,
         txn: None,
         compensation: false,
+        time: None,
     };
     match record {
         Record::Begin => RecordInfo { txn: Some(lsn.0), ..bare("begin") },
-        Record::Commit(txn) => RecordInfo { txn: Some(txn.0), ..bare("commit") },
+        Record::Commit(txn, time) => RecordInfo { txn: Some(txn.0), time: time.map(Timestamp::time), ..bare("commit") },
         Record::Abort(txn) => RecordInfo { txn: Some(txn.0), ..bare("abort") },
         Record::NotUndone { txn, page } => {
             RecordInfo { txn: Some(txn.0), page: Some(page.0), ..bare("not_undone") }

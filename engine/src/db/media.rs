@@ -2,14 +2,17 @@
 
 use std::cell::RefCell;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use mendb_blockdev::{FormatOptions, Occupancy, Volume};
 
 use super::new_file::Made;
 use super::new_file::is_same_file;
 use super::{Db, Transaction};
+use crate::external::{PartialBackup, Replace};
+use crate::ids::{Lsn, Timestamp};
 use crate::maintenance::{NewVolume, Store, Target, Targets};
-use crate::media::{self, Plan};
+use crate::media::{self, Plan, Until};
 use crate::options::ArchiveSetting;
 use crate::recovery::NewDevice;
 use crate::stripe::StripeId;
@@ -40,13 +43,13 @@ const COPY_BATCH: usize = 256 << 10;
 pub struct Restore {
     backup: PathBuf,
     archive: Option<PathBuf>,
-    until: Option<u64>,
+    until: Until,
 }
 
 impl Restore {
     /// The store as it was at the end of the backup in the file `backup`.
     pub fn new(backup: impl Into<PathBuf>) -> Restore {
-        Restore { backup: backup.into(), archive: None, until: None }
+        Restore { backup: backup.into(), archive: None, until: Until::End }
     }
 
     /// Goes on through the [archive](Options::archive) in `dir`, to its end.
@@ -56,7 +59,36 @@ impl Restore {
 
     /// Stops at `lsn`, such as an earlier [`end_lsn`](crate::LogHealth::end_lsn).
     pub fn until(self, lsn: u64) -> Restore {
-        Restore { until: Some(lsn), ..self }
+        Restore { until: Until::Lsn(Lsn(lsn)), ..self }
+    }
+
+    /// Keeps the commits that were made up to `time`, by the clock of the process that made them. If that clock was
+    /// set back, it stops before the first commit that is later.
+    ///
+    /// The backup must be older than `time`, and the archive must hold a later commit, since nothing else shows that
+    /// it is complete. Otherwise the restore gives [`Error::TimeNotCovered`].
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # std::env::set_current_dir(dir.path()).unwrap();
+    /// use mendb::{Db, Options, Restore};
+    ///
+    /// let db = Options::new().archive("archive").open("app.mendb")?;
+    /// let users = db.table("users")?;
+    /// db.backup("app.backup")?;
+    /// db.put(&users, "ada", "1815")?;
+    /// let before_the_accident = std::time::SystemTime::now();
+    /// db.write(|tx| tx.delete_range(&users, ..))?;
+    /// db.checkpoint()?; // brings the archive up to date
+    ///
+    /// let from = Restore::new("app.backup").archive("archive").until_time(before_the_accident);
+    /// Options::new().restore(&from, "new.mendb")?;
+    /// let restored = Db::open("new.mendb")?;
+    /// assert!(restored.get(&restored.table("users")?, "ada")?.is_some());
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn until_time(self, time: SystemTime) -> Restore {
+        Restore { until: Until::Time(Timestamp::of(time)), ..self }
     }
 
     pub(super) fn plan(&self) -> Result<Plan> {
@@ -66,13 +98,44 @@ impl Restore {
 
 impl Db {
     /// Writes a full backup to the file `path`, while transactions go on. It repairs what it reads. The store
-    /// remembers the path, as a last source for repairs. The file appears only once it is whole, and replaces
-    /// another only if the store was opened with [`force`](Options::force).
+    /// remembers the path, as a last source for repairs. The file appears only once it is whole.
     ///
-    /// It holds the log as a snapshot does, and like one it may expire.
+    /// It replaces no file, unless the store was opened with [`force`](Options::force); to renew a backup, use
+    /// [`backup_replacing`](Self::backup_replacing). It holds the log as a snapshot does, and like one it may expire.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # std::env::set_current_dir(dir.path()).unwrap();
+    /// # let db = mendb::Db::open("app.mendb")?;
+    /// let report = db.backup("monday.backup")?;
+    /// assert!(report.lost.is_empty());
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<BackupReport> {
+        let replace = if self.store().options.force { Replace::Anything } else { Replace::Nothing };
+        self.back_up_to(path.as_ref(), replace)
+    }
+
+    /// Like [`backup`](Self::backup), and a backup that is at `path` already is replaced once the new one is whole.
+    /// Any other file is refused.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # std::env::set_current_dir(dir.path()).unwrap();
+    /// # let db = mendb::Db::open("app.mendb")?;
+    /// db.backup_replacing("latest.backup")?;
+    /// db.backup_replacing("latest.backup")?;
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    pub fn backup_replacing(&self, path: impl AsRef<Path>) -> Result<BackupReport> {
+        self.back_up_to(path.as_ref(), Replace::Backup)
+    }
+
+    fn back_up_to(&self, path: &Path, replace: Replace) -> Result<BackupReport> {
         self.check_process()?;
-        media::back_up(self.store(), path.as_ref(), self.store().options.force)
+        let report = media::back_up(self.store(), &PartialBackup::create(path, replace)?)?;
+        media::note_backup(self.store(), path)?;
+        Ok(report)
     }
 }
 
@@ -98,7 +161,7 @@ impl Options {
             options.open_on(targets)?.close()?;
         }
         made.publish()?;
-        Ok(RestoreReport { lsn: plan.end.0, lost })
+        Ok(RestoreReport { lsn: plan.end.0, time: plan.time.map(Timestamp::time), lost })
     }
 
     /// Gives the store at `survivor`, one device of a pair, the file or device `new` in place of the other. It

@@ -8,6 +8,7 @@ mod media;
 mod new_file;
 mod open;
 mod placeholder;
+mod prometheus;
 mod range;
 mod retry;
 mod snapshot;

@@ -2,7 +2,7 @@
 //! crash pieces may overlap.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -39,20 +39,53 @@ impl Archive<'_> {
     }
 
     /// This store's pieces.
-    pub(super) fn list(&self) -> Result<Vec<(Range<Lsn>, PathBuf)>> {
-        let (prefix, fail) = (format!("{:032x}-", self.store), Error::file("read the archive", self.dir));
-        let stretch = |name: &str| {
-            let (from, to) =
-                name.strip_prefix(&prefix)?.strip_suffix(".log")?.trim_end_matches(".log").split_once('-')?;
-            let (from, to) = (Lsn(from.parse().ok()?), Lsn(to.parse().ok()?));
-            (to <= Lsn::MAX && (1..=MAX_PIECE).contains(&to.since(from))).then_some(from..to)
-        };
-        let mut pieces = Vec::new();
-        for entry in fs::read_dir(self.dir).map_err(&fail)? {
-            let entry = entry.map_err(&fail)?;
-            pieces
-                .extend(entry.file_name().to_str().and_then(stretch).map(|stretch| (stretch, entry.path())));
-        }
+    pub(super) fn list(&self) -> Result<Vec<PieceFile>> {
+        let mut pieces = list_pieces(self.dir)?;
+        pieces.retain(|piece| piece.store == self.store);
         Ok(pieces)
     }
+}
+
+/// One file of an archive, as its name describes it.
+pub(super) struct PieceFile {
+    pub store: u128,
+    pub stretch: Range<Lsn>,
+    pub path: PathBuf,
+}
+
+impl PieceFile {
+    /// `None` for a file that is none of ours.
+    fn named(path: PathBuf) -> Option<PieceFile> {
+        let name = path.file_name()?.to_str()?.strip_suffix(".log")?.trim_end_matches(".log");
+        let (store, stretch) = name.split_once('-').filter(|(store, _)| store.len() == 32)?;
+        let (from, to) = stretch.split_once('-')?;
+        let store = u128::from_str_radix(store, 16).ok()?;
+        let stretch = Lsn(from.parse().ok()?)..Lsn(to.parse().ok()?);
+        let is_valid = stretch.end <= Lsn::MAX && (1..=MAX_PIECE).contains(&stretch.end.since(stretch.start));
+        is_valid.then_some(PieceFile { store, stretch, path })
+    }
+
+    /// Its log, verified.
+    pub(super) fn read(&self) -> Result<Vec<u8>> {
+        let Range { start, end } = self.stretch;
+        let mut bytes = Vec::new();
+        File::open(&self.path)
+            .and_then(|file| file.take(piece::HEADER as u64 + end.since(start) + 1).read_to_end(&mut bytes))
+            .map_err(Error::file("read", &self.path))?;
+        piece::decode(&bytes, self.store, start, end).map(Vec::from).map_err(|reason| self.refuse(reason))
+    }
+
+    pub(super) fn refuse(&self, reason: &'static str) -> Error {
+        Error::BadArchive { path: self.path.clone(), reason }
+    }
+}
+
+/// The pieces of every store, in no order.
+pub(super) fn list_pieces(dir: &Path) -> Result<Vec<PieceFile>> {
+    let fail = Error::file("read the archive", dir);
+    let mut pieces = Vec::new();
+    for entry in fs::read_dir(dir).map_err(&fail)? {
+        pieces.extend(PieceFile::named(entry.map_err(&fail)?.path()));
+    }
+    Ok(pieces)
 }

@@ -16,7 +16,7 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::contents::{Chunk, ChunkForm, Contents};
-use super::{partial, piece, publish};
+use super::piece;
 use crate::ids::{Lsn, PageId};
 use crate::layout::Format;
 use crate::page::{Node, Packed, VersionsNeeded, unpack, verify};
@@ -39,42 +39,39 @@ struct Header {
     len: U64,
 }
 
-/// A backup under way, in `FILE.partial`. Dropping it removes that. Many threads may add to it.
-pub(crate) struct BackupWriter {
-    path: PathBuf,
-    force: bool,
-    file: Arc<dyn Backend>,
+/// Where the bytes of a new backup go: to its file, or to the process that has that. Many threads write at once.
+pub(crate) trait BackupSink: Sync {
+    fn resize(&self, len: u64) -> Result<()>;
+    fn write_at(&self, offset: u64, blocks: &AlignedBuf) -> Result<()>;
+    fn flush(&self) -> Result<()>;
+    /// Gives the file its name, once it is whole and durable.
+    fn publish(&self) -> Result<()>;
+}
+
+/// A backup under way. Many threads may add to it.
+pub(crate) struct BackupWriter<'a> {
+    sink: &'a dyn BackupSink,
     len: AtomicU64,
 }
 
-impl BackupWriter {
+impl BackupWriter<'_> {
     /// `expected` bytes are allocated at once.
-    pub(crate) fn create(path: &Path, force: bool, expected: u64) -> Result<BackupWriter> {
-        check_destination(path, force)?;
-        let file = open_target(&partial(path), Access::Create, BackendKind::Sync).map_err(Error::device)?;
-        if !is_left_over(&*file, force) {
-            return Err(Error::BadBackup {
-                path: partial(path),
-                reason: "it is in the way, and holds other data",
-            });
-        }
-        let writer = BackupWriter { path: path.into(), force, file, len: (BLOCK as u64).into() };
+    pub(crate) fn start(sink: &dyn BackupSink, expected: u64) -> Result<BackupWriter<'_>> {
+        let writer = BackupWriter { sink, len: (BLOCK as u64).into() };
         writer.write_header(Header::new_zeroed())?;
-        writer.file.resize(expected + BLOCK as u64).map_err(Error::file("make room for", path))?;
+        sink.resize(expected + BLOCK as u64)?;
         Ok(writer)
     }
 
     fn write_header(&self, header: Header) -> Result<()> {
         let header = Header { magic: MAGIC, version: (Format::NEWEST as u32).into(), ..header };
-        self.file
-            .write_at(0, &padded(header.as_bytes()))
-            .and_then(|()| self.file.flush())
-            .map_err(Error::file("write", &self.path))
+        self.sink.write_at(0, &padded(header.as_bytes()))?;
+        self.sink.flush()
     }
 
-    fn add(&self, bytes: &[u8]) -> Result<u64> {
-        let offset = self.len.fetch_add(bytes.len() as u64, Ordering::Relaxed);
-        self.file.write_at(offset, bytes).map(|()| offset).map_err(Error::file("write", &self.path))
+    fn add(&self, blocks: &AlignedBuf) -> Result<u64> {
+        let offset = self.len.fetch_add(blocks.len() as u64, Ordering::Relaxed);
+        self.sink.write_at(offset, blocks).map(|()| offset)
     }
 
     /// Adds the images of `pages`, which lie end to end in `bytes`. `None` if there are none.
@@ -103,43 +100,38 @@ impl BackupWriter {
     /// Gives the file its name, and tells its size.
     pub(crate) fn finish(self, contents: &Contents) -> Result<u64> {
         let bytes = contents.encode();
-        let (offset, size) = (self.add(&padded(&bytes))?, self.len.load(Ordering::Relaxed));
-        self.file.resize(size).and_then(|()| self.file.flush()).map_err(Error::file("write", &self.path))?;
+        let offset = self.add(&padded(&bytes))?;
+        let size = self.len.load(Ordering::Relaxed);
+        self.sink.resize(size)?;
+        self.sink.flush()?;
         let (crc, len) = (crc32fast::hash(&bytes).into(), (bytes.len() as u64).into());
         self.write_header(Header { crc, offset: offset.into(), len, ..Header::new_zeroed() })?;
-        check_destination(&self.path, self.force)?;
-        publish(&partial(&self.path), &self.path).map(|()| size)
+        self.sink.publish()?;
+        Ok(size)
     }
 }
 
-/// Whether `file` is what a kill or a power cut leaves of a backup, which may be less than its header.
-fn is_left_over(file: &dyn Backend, force: bool) -> bool {
+/// What a file is, to judge by its first block.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Found {
+    Nothing,
+    UnfinishedBackup,
+    Backup,
+    OtherData,
+}
+
+pub(super) fn identify(file: &dyn Backend) -> Found {
     let mut first = AlignedBuf::zeroed(BLOCK);
     if file.size() > 0 && file.read_at(0, &mut first).is_err() {
-        return false;
+        return Found::OtherData;
     }
-    let is_blank = file.size() <= BLOCK as u64 && first.iter().all(|byte| *byte == 0);
-    let is_ours = |(header, _): (&Header, _)| header.magic == MAGIC && (force || header.offset == 0);
-    is_blank || Header::ref_from_prefix(&first).is_ok_and(is_ours)
-}
-
-fn check_destination(path: &Path, force: bool) -> Result<()> {
-    if let Ok(existing) = std::fs::metadata(path) {
-        if !existing.is_file() {
-            return Err(Error::BadBackup { path: path.into(), reason: "it is not a regular file" });
-        }
-        // Not even force replaces a store that is open.
-        drop(open_target(path, Access::ReadWrite, BackendKind::Sync).map_err(Error::device)?);
-        if existing.len() > 0 && !force {
-            return Err(Error::HoldsData { found: "other data", on_second: false });
-        }
-    }
-    Ok(())
-}
-
-impl Drop for BackupWriter {
-    fn drop(&mut self) {
-        let _ = std::fs::remove_file(partial(&self.path));
+    let header = Header::ref_from_prefix(&first).expect("a block holds a header").0;
+    match header.magic {
+        MAGIC if header.offset == 0 => Found::UnfinishedBackup,
+        MAGIC => Found::Backup,
+        // A power cut may leave less than the header.
+        _ if file.size() <= BLOCK as u64 && first.iter().all(|byte| *byte == 0) => Found::Nothing,
+        _ => Found::OtherData,
     }
 }
 

@@ -7,7 +7,7 @@ use zerocopy::little_endian::U128;
 
 use super::MAX_PIECE;
 use crate::codec::{Decoder, Encode};
-use crate::ids::{Lsn, PageId};
+use crate::ids::{Lsn, PageId, Timestamp};
 use crate::layout::{Format, Layout};
 use crate::log::LogSummary;
 
@@ -28,6 +28,8 @@ pub(crate) struct Contents {
     pub lost: Vec<PageId>,
     /// Each piece of log, with its offset.
     pub log: Vec<(Range<Lsn>, u64)>,
+    /// No commit below `end` is later than this. Format 1 did not note it.
+    pub time: Option<Timestamp>,
 }
 
 /// Pages that lie together in the file, in ascending order.
@@ -87,6 +89,9 @@ impl Contents {
         for (stretch, offset) in &self.log {
             [stretch.start.0, stretch.end.0, *offset].into_iter().for_each(|field| out.int(field));
         }
+        if let Some(time) = self.time {
+            out.int(time.0);
+        }
         out
     }
 
@@ -102,6 +107,7 @@ impl Contents {
             chunks: Vec::new(),
             lost: Vec::new(),
             log: Vec::new(),
+            time: None,
         };
         match format {
             Format::V1 => drop(input.list(|input| contents.decode_zone_of_format_1(input))?),
@@ -116,6 +122,9 @@ impl Contents {
                 .contains(&stretch.end.since(stretch.start))
                 .then_some((stretch, decode_offset(input)?))
         })?;
+        if format == Format::V2 && !input.0.is_empty() {
+            contents.time = Some(Timestamp(input.int()?));
+        }
         let is_ordered = [Lsn::of_segment(1), contents.begin, contents.end].is_sorted()
             && contents.chunks.is_sorted_by(|a, b| a.pages.end() < b.pages.start());
         is_ordered.then_some(contents)

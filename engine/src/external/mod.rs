@@ -7,7 +7,9 @@
 mod archive;
 mod backup_file;
 mod contents;
+mod listing;
 mod old_log;
+mod partial_backup;
 mod piece;
 
 use std::fs::File;
@@ -15,9 +17,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(crate) use self::archive::Archive;
-pub(crate) use self::backup_file::{BackupFile, BackupWriter};
+pub(crate) use self::backup_file::{BackupFile, BackupSink, BackupWriter};
 pub(crate) use self::contents::{Chunk, Contents};
+pub use self::listing::{ArchivedLog, ArchivedRange, list_archive};
 pub(crate) use self::old_log::OldLog;
+pub(crate) use self::partial_backup::{PartialBackup, Replace};
 pub(crate) use self::piece::MAX_PIECE;
 use crate::{Error, Result};
 

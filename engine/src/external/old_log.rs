@@ -1,20 +1,19 @@
 //! Reading the log that a backup and the archive hold between them, by LSN.
 
-use std::fs::File;
-use std::io::Read;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
+use super::archive::PieceFile;
 use super::{Archive, BackupFile, MAX_PIECE, piece};
 use crate::ids::{Lsn, Span};
 use crate::page::Frame;
 use crate::{Error, Result};
 
-const FORKED: &str = "two copies of the store have gone different ways there";
+pub(super) const FORKED: &str = "two copies of the store have gone different ways there";
 
 enum Place {
-    Archive(PathBuf),
+    Archive(PieceFile),
     Backup(Arc<BackupFile>, u64),
 }
 
@@ -29,24 +28,21 @@ pub(crate) struct OldLog {
 impl Place {
     fn refuse(&self, reason: &'static str) -> Error {
         match self {
-            Place::Archive(path) => Error::BadArchive { path: path.clone(), reason },
+            Place::Archive(file) => file.refuse(reason),
             Place::Backup(backup, _) => backup.refuse(reason),
         }
     }
 
     fn read(&self, store: u128, stretch: &Range<Lsn>) -> Result<Vec<u8>> {
-        let (len, mut bytes) = (piece::HEADER + stretch.end.since(stretch.start) as usize, Vec::new());
         match self {
-            Place::Archive(path) => drop(
-                File::open(path)
-                    .and_then(|file| file.take(len as u64 + 1).read_to_end(&mut bytes))
-                    .map_err(Error::file("read", path))?,
-            ),
-            Place::Backup(backup, offset) => bytes.extend_from_slice(&backup.read(*offset, len)?[..len]),
+            Place::Archive(file) => file.read(),
+            Place::Backup(backup, offset) => {
+                let len = piece::HEADER + stretch.end.since(stretch.start) as usize;
+                piece::decode(&backup.read(*offset, len)?[..len], store, stretch.start, stretch.end)
+                    .map(Vec::from)
+                    .map_err(|reason| backup.refuse(reason))
+            }
         }
-        piece::decode(&bytes, store, stretch.start, stretch.end)
-            .map(Vec::from)
-            .map_err(|reason| self.refuse(reason))
     }
 }
 
@@ -70,7 +66,7 @@ impl OldLog {
             return Err(Error::BadArchive { path: dir.into(), reason: "it holds no log of this store" });
         }
         let found: Vec<_> =
-            found.into_iter().map(|(stretch, path)| (stretch, Place::Archive(path))).collect();
+            found.into_iter().map(|file| (file.stretch.clone(), Place::Archive(file))).collect();
         for (ours, backup) in &self.pieces {
             let log = (ours.start, backup.read(self.store, ours)?);
             for (theirs, place) in
@@ -154,7 +150,7 @@ impl OldLog {
 }
 
 /// Whether two stretches are the same where they overlap.
-fn agree(a: &(Lsn, Vec<u8>), b: &(Lsn, Vec<u8>)) -> bool {
+pub(super) fn agree(a: &(Lsn, Vec<u8>), b: &(Lsn, Vec<u8>)) -> bool {
     let start = a.0.max(b.0);
     let [a, b] = [a, b].map(|(from, log)| log.get(start.since(*from) as usize..).unwrap_or_default());
     a.starts_with(b) || b.starts_with(a)

@@ -136,7 +136,7 @@ impl Log {
         tail.buffer.push(&tail.scratch);
         for (span, record) in spans.iter().zip(records) {
             tail.summary.note(span.lsn, record);
-            if matches!(record, Record::Commit(_) | Record::Abort(_) | Record::NotUndone { .. }) {
+            if matches!(record, Record::Commit(..) | Record::Abort(_) | Record::NotUndone { .. }) {
                 tail.outcomes_end = span.end;
             }
         }

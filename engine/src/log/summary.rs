@@ -92,7 +92,7 @@ impl LogSummary {
                 self.open.insert(TxnId(lsn.0), OpenTxn { undo_next: Lsn::NONE, undo_reserve: UNDO_OVERHEAD });
                 self.undo_reserve += UNDO_OVERHEAD;
             }
-            Record::Commit(txn) | Record::Abort(txn) => {
+            Record::Commit(txn, _) | Record::Abort(txn) => {
                 self.undo_reserve -= self.open.remove(txn).map_or(0, |open| open.undo_reserve)
             }
             Record::Page(record @ PageRecord { owner: Some(owner), .. }) => {

@@ -1,5 +1,6 @@
 //! Copying the log to the archive. Reclaim never passes what the archive has.
 
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -21,6 +22,22 @@ pub(crate) struct Archived {
     pub up_to: Lsn,
     /// Why the last try failed.
     pub error: Option<Error>,
+}
+
+impl Archived {
+    pub(super) fn errno(&self) -> Option<i32> {
+        match self.error.as_ref()? {
+            Error::File { source, .. } | Error::Io { source, .. } => source.raw_os_error().or(Some(libc::EIO)),
+            _ => Some(libc::EIO),
+        }
+    }
+
+    /// Why the last try failed, or else why the next one will: an idle or read-only store tries nothing.
+    pub(crate) fn problem(&self) -> Option<Error> {
+        // By way of its own entry, so that a file in the folder's place is an error too.
+        let folder = || std::fs::metadata(self.dir.join(".")).map_err(Error::file("open", &self.dir));
+        self.error.clone().or_else(|| folder().err())
+    }
 }
 
 pub(crate) struct Archiver {
@@ -45,6 +62,7 @@ pub(super) fn choose_archive(options: &Options, root: &mut Root) -> Result<()> {
     if dir.as_ref() != archive.as_ref().map(|(dir, _)| dir) {
         let start = archive.as_ref().map_or(start, |(_, up_to)| start.min(*up_to));
         *archive = dir.map(|dir| (dir, start));
+        root.media.archive_errno = None;
     }
     Ok(())
 }
@@ -52,7 +70,10 @@ pub(super) fn choose_archive(options: &Options, root: &mut Root) -> Result<()> {
 impl Archiver {
     /// Also tells the index where its last sources lie. A read-only open may name an archive for that alone.
     pub(super) fn new(index: Arc<Index>, media: &Media, options: &Options) -> Archiver {
-        let archived = media.archive.clone().map(|(dir, up_to)| Archived { dir, up_to, error: None });
+        let archived = media.archive.clone().map(|(dir, up_to)| {
+            let error = media.archive_errno.map(io::Error::from_raw_os_error);
+            Archived { error: error.map(Error::file("write to the archive", &dir)), dir, up_to }
+        });
         let archive = match &options.archive {
             ArchiveSetting::At(dir) => Some(dir.clone()),
             _ => archived.as_ref().map(|archived| archived.dir.clone()),

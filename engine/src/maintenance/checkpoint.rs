@@ -271,6 +271,7 @@ impl HeldCheckpoint<'_> {
             // Health tells of an archive that fails. The checkpoint is of use without it.
             let _ = of.archiver.run(1);
             let archived = of.archiver.status().map(|archived| (archived.dir, archived.up_to));
+            let archive_errno = of.archiver.status().and_then(|archived| archived.errno());
             let size = of.log_space.size();
             let mut label = of.label.hold();
             label.update(|root| {
@@ -293,6 +294,7 @@ impl HeldCheckpoint<'_> {
                     root.starts.retain(|record| *record >= start);
                 }
                 root.media.archive = archived;
+                root.media.archive_errno = archive_errno;
             })?;
             Ok(label.log.checkpoint)
         })?;

@@ -128,7 +128,7 @@ impl Store {
 
         let pool = Arc::new(Pool::new(index.clone(), stripes.clone(), options.cache_size)?);
         let trees = Trees::new(pool.clone(), PageNumbers::new(index, stripes));
-        let txns = Arc::new(Txns::new(trees, LostRanges::new(root.lost.clone())));
+        let txns = Arc::new(Txns::new(trees, LostRanges::new(root.lost.clone()), options.seed.is_none()));
         let weak_txns = Arc::downgrade(&txns);
         pool.set_horizon(move || weak_txns.upgrade().map_or(Lsn::NONE, |txns| txns.horizon().seen));
         Ok((Store::with_jobs(txns, root, Arc::new(options)), flushed))

@@ -45,6 +45,8 @@ pub(crate) struct Media {
     pub new_device: Option<NewDevice>,
     /// The archive's folder, and how far it has the log.
     pub archive: Option<(PathBuf, Lsn)>,
+    /// Why the archive could not be written at the last checkpoint, so that `status` can tell of a closed store.
+    pub archive_errno: Option<i32>,
     pub full_backup: Option<PathBuf>,
     /// A restore or a salvage is still filling the store.
     pub unfinished: bool,
@@ -76,6 +78,7 @@ impl Media {
             pair,
             new_device: side.map(|side| NewDevice { side, next }),
             archive: archive.map(|dir| (dir, archived)),
+            archive_errno: None,
             full_backup,
             unfinished: input.int::<u8>()? != 0,
         })
@@ -125,6 +128,9 @@ impl Root {
             out.int(self.parked.unwrap_or_default().0);
             if let Some(census) = &self.census {
                 census.encode(&mut out);
+                if let Some(errno) = self.media.archive_errno {
+                    out.int(errno as u64);
+                }
             }
         }
         out
@@ -150,6 +156,9 @@ impl Root {
             root.parked = Some(Generation(input.int()?)).filter(|generation| generation.0 > 0);
             if !input.0.is_empty() {
                 root.census = Some(Census::decode(input)?);
+            }
+            if !input.0.is_empty() {
+                root.media.archive_errno = Some(input.int()?).filter(|errno| *errno != 0);
             }
         }
         if !root.media.pair[0].as_os_str().is_empty() {

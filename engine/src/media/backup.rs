@@ -3,12 +3,13 @@
 
 use std::ops::Range;
 use std::path::Path;
+use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
 
 use super::stream;
-use crate::external::{BackupWriter, Chunk, Contents, MAX_PIECE};
-use crate::ids::{Lsn, PageId};
+use crate::external::{BackupSink, BackupWriter, Chunk, Contents, MAX_PIECE};
+use crate::ids::{Lsn, PageId, Timestamp};
 use crate::layout::{Layout, Redundancy};
 use crate::log::LogReader;
 use crate::maintenance::{Reclaim, Store, lasting};
@@ -31,20 +32,16 @@ struct Copied {
     pages: u64,
 }
 
-pub(crate) fn back_up(store: &Store, path: &Path, force: bool) -> Result<BackupReport> {
+pub(crate) fn back_up(store: &Store, sink: &dyn BackupSink) -> Result<BackupReport> {
     // Where that fails, the cache has changes that may never be durable, and only a reopen can tell.
     store.log.flush()?;
-    let writer = BackupWriter::create(path, force, store.index.usage().live + store.pool.dirty.bytes())?;
+    let writer = BackupWriter::start(sink, store.index.usage().live + store.pool.dirty.bytes())?;
     // The view holds the log that the backup needs.
     let contents = store.txns.with_view(|view| {
         let filled = fill(store, view, &writer);
         store.txns.check_view(view).and(filled)
     })?;
     let bytes = writer.finish(&contents)?;
-    if store.log.writable().is_ok() {
-        store.label.update(|root| root.media.full_backup = Some(lasting(path)))?;
-        store.index.external.lock().backup = Some(lasting(path));
-    }
     if !contents.lost.is_empty() {
         store.sweep.find_losses()?;
     }
@@ -52,8 +49,18 @@ pub(crate) fn back_up(store: &Store, path: &Path, force: bool) -> Result<BackupR
         pages: contents.page_count(),
         bytes,
         lsn: contents.end.0,
+        time: contents.time.map_or(UNIX_EPOCH, Timestamp::time),
         lost: store.sweep.lost_ranges(),
     })
+}
+
+/// Has the store remember the backup at `path`, as a last source for repairs.
+pub(crate) fn note_backup(store: &Store, path: &Path) -> Result<()> {
+    if store.log.writable().is_ok() {
+        store.label.update(|root| root.media.full_backup = Some(lasting(path)))?;
+        store.index.external.lock().backup = Some(lasting(path));
+    }
+    Ok(())
 }
 
 fn empty_contents(store: &Store) -> Contents {
@@ -70,10 +77,11 @@ fn empty_contents(store: &Store) -> Contents {
         chunks: Vec::new(),
         lost: Vec::new(),
         log: Vec::new(),
+        time: None,
     }
 }
 
-fn fill(store: &Store, view: &View, writer: &BackupWriter) -> Result<Contents> {
+fn fill(store: &Store, view: &View, writer: &BackupWriter<'_>) -> Result<Contents> {
     // A device that takes no more writes needs its backup most. Its last checkpoint will do.
     if let Err(error) = store.checkpointer.run(Reclaim::Usual) {
         tracing::debug!("a backup starts from an older checkpoint: {error}");
@@ -93,6 +101,7 @@ fn fill(store: &Store, view: &View, writer: &BackupWriter) -> Result<Contents> {
     Copied { chunks: contents.chunks, lost: contents.lost, .. } = copied.into_inner();
     contents.chunks.sort_by_key(|chunk| *chunk.pages.start());
     contents.end = store.log.end();
+    contents.time = store.txns.logs_times.then(Timestamp::now);
     // No backup may show a commit that a crash can still take back.
     store.log.flush_to(contents.end)?;
 
@@ -106,11 +115,16 @@ fn fill(store: &Store, view: &View, writer: &BackupWriter) -> Result<Contents> {
         |block: &u64| LogReader::new(&store.log).read_bytes(Lsn::of_block(*block), &mut [0]).is_ok();
     let first = (needed.saturating_sub(OVERLAP)..needed).rev().take_while(is_held).last().unwrap_or(needed);
     for from in (Lsn::of_block(first).0..contents.end.0).step_by(MAX_PIECE as usize).map(Lsn) {
-        if from >= view.horizon {
-            drop(no_reclaim.take());
+        if from < view.horizon && no_reclaim.is_none() {
+            no_reclaim = Some(store.checkpointer.hold());
+            if from < store.log.start() {
+                return Err(Error::SnapshotExpired);
+            }
         }
         let mut log = vec![0; contents.end.since(from).min(MAX_PIECE) as usize];
         LogReader::new(&store.log).read_bytes(from, &mut log)?;
+        // The sink may be slow, and writers may be waiting for a checkpoint.
+        no_reclaim = None;
         writer.add_log(&mut contents, from, &log)?;
     }
     Ok(contents)

@@ -5,12 +5,14 @@ mod copy;
 mod orphans;
 mod replay;
 mod restore;
+mod until;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-pub(crate) use self::backup::back_up;
+pub(crate) use self::backup::{back_up, note_backup};
 pub(crate) use self::copy::copy_rows;
 pub(crate) use self::restore::Plan;
+pub(crate) use self::until::Until;
 use crate::{Options, Result};
 
 /// Threads that keep one device reading while another writes.

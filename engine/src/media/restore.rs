@@ -12,9 +12,9 @@ use mendb_blockdev::{MIN_SIZE, Occupancy, ZONE_BYTES};
 use parking_lot::Mutex;
 
 use super::replay::{make_room, replay};
-use super::stream;
+use super::{Until, stream};
 use crate::external::{BackupFile, Chunk, OldLog};
-use crate::ids::{Lsn, Span};
+use crate::ids::{Lsn, Span, Timestamp};
 use crate::layout::Redundancy;
 use crate::log::{Claim, LogMark, LogSummary, Segments};
 use crate::maintenance::{MIN_LOG, NewVolume, Store, Targets};
@@ -33,6 +33,8 @@ pub(crate) struct Plan {
     backup: Arc<BackupFile>,
     log: OldLog,
     pub end: Lsn,
+    /// Of the last commit below `end`, or of the backup if that is later.
+    pub time: Option<Timestamp>,
     /// As of `end`.
     summary: LogSummary,
     /// Bytes of images in the backup, once it has been read.
@@ -40,22 +42,13 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    pub(crate) fn new(backup: &Path, archive: Option<&Path>, until: Option<u64>) -> Result<Plan> {
+    pub(crate) fn new(backup: &Path, archive: Option<&Path>, until: Until) -> Result<Plan> {
         let backup = Arc::new(BackupFile::open(backup)?);
         let (contents, mut log) = (&backup.contents, OldLog::new(backup.contents.store, Some(&backup)));
         archive.into_iter().try_for_each(|dir| log.add_archive(dir))?;
-        let last = log.end().max(contents.end);
-        let limit = until.map_or(last, Lsn);
-        if !(contents.end..=last).contains(&limit) {
-            let reason = if limit > last {
-                "the backup and the archive end before that"
-            } else {
-                "the backup is newer than that"
-            };
-            return Err(Error::InvalidOption { name: "LSN", value: limit.0, reason });
-        }
+        let limit = until.find(contents, &mut log)?;
         let (end, summary) = (contents.begin, contents.summary.clone());
-        let mut plan = Plan { backup, log, end, summary, image_bytes: None };
+        let mut plan = Plan { time: contents.time, backup, log, end, summary, image_bytes: None };
         plan.read_log(limit)?;
         Ok(plan)
     }
@@ -77,6 +70,11 @@ impl Plan {
                 );
                 let record = record.ok_or(Error::LogDamaged { lsn: span.lsn.0 })?;
                 self.summary.note(span.lsn, &record);
+                if let Record::Commit(_, time) = record
+                    && span.lsn >= self.backup.contents.end
+                {
+                    self.time = time;
+                }
             }
             self.end = next;
             bytes.clear();

@@ -5,14 +5,15 @@ use zerocopy::little_endian::U32;
 use super::entry::{Entry, PageState, TableSlot};
 use super::format::{CellKind, MAX_CHAIN_BLOCKS, Version};
 use crate::event::RepairEvent;
-use crate::ids::{Lsn, PageId, Span, TreeId, TxnId};
+use crate::ids::{Lsn, PageId, Span, Timestamp, TreeId, TxnId};
 use crate::stripe::{Location, StripeId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Record<'a> {
     /// Its LSN is the transaction's id.
     Begin,
-    Commit(TxnId),
+    /// With its time, except in a log of format 1 and in a seeded run.
+    Commit(TxnId, Option<Timestamp>),
     /// The transaction has been undone to its start.
     Abort(TxnId),
     Page(PageRecord<'a>),

@@ -17,7 +17,7 @@ use super::format::{CellKind, Stamp, Version};
 use super::record::{ChainBlocks, Change, LogImage, Owner, PageRecord, Record, Undo};
 use crate::codec::{Decoder, Encode};
 use crate::event::{Cause, RepairEvent, Source, Structure};
-use crate::ids::{TreeId, TxnId};
+use crate::ids::{Timestamp, TreeId, TxnId};
 use crate::layout::MAX_PAGE_SIZE;
 use crate::stripe::StripeId;
 
@@ -46,7 +46,7 @@ pub(crate) struct Frame {
 
 impl Frame {
     pub(crate) const LEN: usize = 4;
-    const MAX_RECORD: usize = 2 * MAX_PAGE_SIZE;
+    pub(crate) const MAX_RECORD: usize = 2 * MAX_PAGE_SIZE;
 
     pub(crate) fn decode(bytes: &[u8]) -> Option<Frame> {
         let word = U32::read_from_prefix(bytes).ok()?.0.get();
@@ -66,8 +66,11 @@ impl<'a> Record<'a> {
         out.extend_from_slice(&[0; Frame::LEN]);
         let kind = match self {
             Record::Begin => BEGIN,
-            Record::Commit(txn) => {
+            Record::Commit(txn, time) => {
                 out.int(txn.0);
+                if let Some(time) = time {
+                    out.extend(time.0.to_le_bytes());
+                }
                 COMMIT
             }
             Record::Abort(txn) => {
@@ -111,7 +114,7 @@ impl<'a> Record<'a> {
         let input = &mut Decoder(&bytes[Frame::LEN..]);
         let record = match frame.kind {
             BEGIN => Record::Begin,
-            COMMIT => Record::Commit(input.txn()?),
+            COMMIT => Record::Commit(input.txn()?, input.fixed::<U64>().map(|time| Timestamp(time.get()))),
             ABORT => Record::Abort(input.txn()?),
             INDEX => Record::Index {
                 page: input.page()?,

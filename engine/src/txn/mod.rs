@@ -74,6 +74,8 @@ pub(crate) struct Txns {
     pub lost: LostRanges,
     /// The process that opened the store.
     pub process: Process,
+    /// Whether commits note their time. A seeded run reads no clock.
+    pub logs_times: bool,
     registry: Mutex<rank::Registry, Registry>,
     /// Notified when a transaction ends.
     ended: Condvar,
@@ -91,7 +93,7 @@ pub(crate) struct Txns {
 
 impl Txns {
     /// The transactions that the log has as open are losers: invisible, and waiting to be undone.
-    pub(crate) fn new(trees: Trees, lost: LostRanges) -> Txns {
+    pub(crate) fn new(trees: Trees, lost: LostRanges, logs_times: bool) -> Txns {
         let log = trees.pool.log.clone();
         let store = TableState::new_store();
         Txns {
@@ -100,6 +102,7 @@ impl Txns {
             log,
             lost,
             process: Process::current(),
+            logs_times,
             ended: Condvar::default(),
             commit_order: Mutex::new(()),
             expired_below: 0.into(),

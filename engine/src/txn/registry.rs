@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use super::writer::{UndoChain, Writer};
 use super::{Txns, View};
 use crate::btree::Horizons;
-use crate::ids::{Lsn, TxnId};
+use crate::ids::{Lsn, Timestamp, TxnId};
 use crate::log::Claim;
 use crate::page::Record;
 use crate::{Durability, Error, Result};
@@ -257,7 +257,8 @@ impl Txns {
     /// Logs the commit. Gives the log that must be durable before it and all earlier commits may show.
     pub(super) fn log_commit(&self, txn: TxnId, durability: Durability) -> Result<Lsn> {
         let mut registry = self.registry.lock();
-        let [span] = self.log.append(&[Record::Commit(txn)], Claim::Reserved)?;
+        let time = self.logs_times.then(Timestamp::now);
+        let [span] = self.log.append(&[Record::Commit(txn, time)], Claim::Reserved)?;
         let wait_for = match durability {
             Durability::Immediate => span.end,
             Durability::Relaxed => registry.committing.back().map_or(Lsn::NONE, |last| last.wait_for),

@@ -103,7 +103,7 @@ impl Scrub {
         let report = store.db.scrub()?;
         // Opening the store mends its labels and the end of its log, which belongs to this scrub too.
         let repaired = store.repairs();
-        store.close()?;
+        store.close_after_commit();
         if self.json {
             console::print_json(&json!({
                 "pages": report.pages,

@@ -127,7 +127,7 @@ impl Grow {
         let store = globals.open(&self.store, Use::Write)?;
         store.db.grow(self.size)?;
         let description = describe(&store.db);
-        store.close()?;
+        store.close_after_commit();
         console::print(format_args!("grew {}: {description}", self.store.display()))
     }
 }
@@ -136,7 +136,7 @@ impl Compact {
     pub(super) fn run(self, globals: &Globals) -> Result {
         let store = globals.open_with(&self.store, Use::Write, globals.cancellable_options())?;
         let CompactReport { moves, size_before, size_after, .. } = store.db.compact()?;
-        store.close()?;
+        store.close_after_commit();
         if self.json {
             return console::print_json(
                 &json!({ "moves": moves, "size_before": size_before, "size_after": size_after }),

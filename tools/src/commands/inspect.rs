@@ -14,7 +14,8 @@ use super::keys::no_such_key;
 use crate::console;
 use crate::failure::Result;
 use crate::store::{Globals, Spelling, Use};
-use crate::text::json::set_bytes;
+use crate::text::json::{seconds, set_bytes};
+use crate::text::timestamp::timestamp;
 use crate::text::key_range;
 
 #[derive(Args)]
@@ -122,13 +123,14 @@ impl Inspect {
         write!(out, "{}", if self.json { "{\"records\": [" } else { &header })?;
         let (mut separator, mut written) = ("", Ok(()));
         db.inspect_log(|record| {
-            let RecordInfo { lsn, len, kind, page, page_prev, txn, compensation, .. } = record;
+            let RecordInfo { lsn, len, kind, page, page_prev, txn, compensation, time, .. } = record;
             written = if self.json {
-                let record = json!({ "lsn": lsn, "len": len, "kind": kind, "page": page, "page_prev": page_prev, "txn": txn, "compensation": compensation });
+                let record = json!({ "lsn": lsn, "len": len, "kind": kind, "page": page, "page_prev": page_prev, "txn": txn, "compensation": compensation, "time": time.map(seconds) });
                 write!(out, "{}\n{record}", std::mem::replace(&mut separator, ","))
             } else {
                 let [page, prev, txn] = [page, page_prev, txn].map(|number| number.map_or("-".into(), |number| number.to_string()));
-                write!(out, "\n{lsn:>14} {len:>6}  {:<14} {page:>10} {prev:>14} {txn:>14}", format!("{kind}{}", if compensation { " (undo)" } else { "" }))
+                let time = time.map(|time| format!("  {}", timestamp(time))).unwrap_or_default();
+                write!(out, "\n{lsn:>14} {len:>6}  {:<14} {page:>10} {prev:>14} {txn:>14}{time}", format!("{kind}{}", if compensation { " (undo)" } else { "" }))
             };
             if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;

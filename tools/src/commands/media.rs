@@ -1,6 +1,7 @@
 //! `backup`, `restore`, `replace` and `salvage`.
 
 use std::path::PathBuf;
+use std::time::SystemTime;
 
 use clap::Args;
 use mendb::{Error, LostRange};
@@ -10,6 +11,7 @@ use super::format::NewStore;
 use crate::console;
 use crate::failure::{Exit, Failure, Result};
 use crate::store::{Globals, Use, about};
+use crate::text::timestamp::{parse_timestamp, timestamp};
 use crate::text::units::{count, size};
 use crate::text::{self, json as to_json};
 
@@ -32,9 +34,12 @@ pub(crate) struct Backup {
 pub(crate) struct Restore {
     file: PathBuf,
     store: PathBuf,
-    /// Stop at this point in the log; `status --json` and `inspect --log` show LSNs
+    /// Stop at this point in the log; `archive`, `status --json` and `inspect --log` show LSNs
     #[arg(long, value_name = "LSN")]
     until: Option<u64>,
+    /// Keep the commits up to this time, such as 2026-12-19T10:00:00Z; `archive` shows what there is
+    #[arg(long, value_name = "TIME", value_parser = parse_timestamp, conflicts_with = "until")]
+    until_time: Option<SystemTime>,
     #[command(flatten)]
     new: NewStore,
     /// Print JSON
@@ -98,10 +103,12 @@ impl Backup {
             "pages": report.pages,
             "bytes": report.bytes,
             "lsn": lsn,
+            "time": to_json::seconds(report.time),
             "lost": to_json::lost(&report.lost),
         });
+        let file = self.file.display();
         let summary =
-            format!("wrote {}: {pages}, {}, up to LSN {lsn}", self.file.display(), size(report.bytes));
+            format!("wrote {file}: {pages}, {}, as of {}, up to LSN {lsn}", size(report.bytes), timestamp(report.time));
         conclude(self.json.then_some(json), &summary, &report.lost)
     }
 }
@@ -115,14 +122,25 @@ impl Restore {
         if let Some(lsn) = self.until {
             from = from.until(lsn);
         }
+        if let Some(time) = self.until_time {
+            if globals.archive.is_none() {
+                return Err(Failure::bad_input("--until-time needs the log archive").note("Add --archive DIR."));
+            }
+            from = from.until_time(time);
+        }
         // Here --archive names the source. The new store has none until it is given one.
         let restored = self.new.apply(globals.cancellable_options()).no_archive().restore(&from, &self.store);
         let report = restored.map_err(|error| match error {
             Error::NewerFormat { .. } | Error::UnknownFeatures { .. } => about(&self.file, error),
             error => about(&self.store, error).if_interrupted(NO_NEW_STORE),
         })?;
-        let json = json!({ "lsn": report.lsn, "lost": to_json::lost(&report.lost) });
-        let summary = format!("restored {} up to LSN {}", self.store.display(), report.lsn);
+        let json = json!({
+            "lsn": report.lsn,
+            "time": report.time.map(to_json::seconds),
+            "lost": to_json::lost(&report.lost),
+        });
+        let as_of = report.time.map(|time| format!(" as of {},", timestamp(time))).unwrap_or_default();
+        let summary = format!("restored {}{as_of} up to LSN {}", self.store.display(), report.lsn);
         conclude(self.json.then_some(json), &summary, &report.lost)
     }
 }
@@ -135,7 +153,7 @@ impl Replace {
             error => about(&self.store, error),
         })?;
         let lost = if self.no_wait { Vec::new() } else { db.scrub()?.lost };
-        db.close()?;
+        console::warn_after_commit(db.close().map_err(Failure::from));
         let state = if self.no_wait { "`mendb scrub` fills it" } else { "it is filled and verified" };
         let summary = format!("{} has joined {}; {state}", self.with.display(), self.store.display());
         conclude(None, &summary, &lost)

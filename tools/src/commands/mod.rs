@@ -1,5 +1,6 @@
 //! The commands.
 
+mod archive;
 mod check;
 mod demo;
 mod dump;
@@ -73,8 +74,13 @@ pub(crate) enum Command {
     /// Write a full backup to a file
     #[command(after_help = "Example: mendb backup app.mendb /mnt/safe/app.backup --archive /mnt/safe/log")]
     Backup(media::Backup),
+    /// List what a log archive can restore: its LSNs, their times, and any gap
+    #[command(after_help = "Example: mendb archive /mnt/safe/log")]
+    Archive(archive::Archive),
     /// Make a new store from a backup, and from the log archive
-    #[command(after_help = "Example: mendb restore app.backup new.mendb --archive /mnt/safe/log")]
+    #[command(
+        after_help = "Examples:\n  mendb restore app.backup new.mendb --archive /mnt/safe/log\n  mendb restore app.backup new.mendb --archive log --until-time 2026-12-19T10:00:00Z"
+    )]
     Restore(media::Restore),
     /// Give a pair a new device in place of one that has failed
     #[command(after_help = "Example: mendb replace app.mendb --with /mnt/other/app.second")]
@@ -111,6 +117,7 @@ impl Command {
             Command::Inspect(command) => command.run(globals),
             Command::Inject(command) => command.run(globals),
             Command::Backup(command) => command.run(globals),
+            Command::Archive(command) => command.run(),
             Command::Restore(command) => command.run(globals),
             Command::Replace(command) => command.run(globals),
             Command::Salvage(command) => command.run(globals),

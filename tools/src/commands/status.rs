@@ -1,10 +1,9 @@
 //! `status`, for people, for scripts and for Prometheus.
 
-use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use mendb::{ArchiveHealth, Health};
+use mendb::{Error, Health};
 use serde_json::{Value, json};
 
 use crate::console;
@@ -29,19 +28,15 @@ impl Status {
         let health = globals.open(&self.store, Use::Look)?.db.health();
         match (self.json, self.prometheus) {
             (true, _) => console::print_json(&as_json(&health)),
-            (_, true) => console::print(as_prometheus(&health)),
+            (_, true) => console::print(health.prometheus().trim_end()),
             _ => console::print(as_text(&health)),
         }
     }
 }
 
-/// The engine knows only of the writes that it has tried, and `status` tries none. So this also looks for the folder.
-fn archive_error(archive: &ArchiveHealth) -> Option<String> {
-    if let Some(error) = &archive.error {
-        return Some(error.to_string());
-    }
-    let error = archive.dir.read_dir().err()?;
-    Some(format!("cannot open {}: {error}", archive.dir.display()))
+/// `status` opens a closed store read-only, which is no failure.
+fn writes_stopped(health: &Health) -> Option<&Error> {
+    health.writes_stopped.as_ref().filter(|error| !matches!(error, Error::ReadOnly))
 }
 
 fn as_json(health: &Health) -> Value {
@@ -68,6 +63,8 @@ fn as_json(health: &Health) -> Value {
         "retired_blocks": health.retired_blocks,
         "spare_blocks": health.spare_blocks,
         "out_of_spares": health.out_of_spares,
+        "writes_stopped": writes_stopped(health).map(Error::to_string),
+        "oldest_snapshot": health.oldest_snapshot.map(|oldest| json!({ "age": oldest.age.as_secs_f64(), "log_bytes": oldest.log_bytes })),
         "lost": to_json::lost(&health.lost),
         "last_scrub": health.last_scrub.map(to_json::seconds),
         "pair": health.pair.as_ref().map(|pair| json!({
@@ -79,76 +76,11 @@ fn as_json(health: &Health) -> Value {
         "archive": health.archive.as_ref().map(|archive| json!({
             "dir": archive.dir.to_string_lossy(),
             "lsn": archive.lsn,
-            "error": archive_error(archive),
+            "error": archive.error.as_ref().map(Error::to_string),
         })),
         "last_backup": health.last_backup.as_deref().map(Path::to_string_lossy),
         "io": { "backend": io.backend, "direct": io.direct, "sector_size": io.sector_size, "device": io.is_device, "fallback": io.fallback },
     })
-}
-
-fn as_prometheus(health: &Health) -> String {
-    let gauges = [
-        ("size_bytes", "The length of the store's file, or of its part of the device.", health.size),
-        ("allocated_bytes", "Bytes of that which take space.", health.allocated),
-        ("format_version", "The version of the stored format.", health.format_version.into()),
-        ("live_bytes", "Bytes in allocated pages.", health.live_bytes),
-        ("stored_bytes", "Bytes that those take on the device, without parity.", health.stored_bytes),
-        ("free_bytes", "Bytes of pages that can be allocated without growing.", health.free_bytes),
-        ("log_used_bytes", "Bytes of log that are kept.", health.log.used_bytes),
-        ("retired_blocks", "Blocks that are no longer used.", health.retired_blocks),
-        ("spare_blocks", "Spare blocks at hand.", health.spare_blocks),
-        (
-            "missing_devices",
-            "Devices of a pair that are gone.",
-            health.pair.iter().flat_map(|pair| &pair.missing).count() as u64,
-        ),
-        (
-            "unarchived_log_bytes",
-            "Log that the archive lacks.",
-            health.archive.as_ref().map_or(0, |archive| health.log.end_lsn.saturating_sub(archive.lsn)),
-        ),
-        (
-            "archive_failing",
-            "1 if the log archive cannot be reached.",
-            health.archive.as_ref().and_then(archive_error).is_some().into(),
-        ),
-        (
-            "placement_warning",
-            "1 if blocks that guard each other may be neighbours on the device.",
-            health.placement_warning.is_some().into(),
-        ),
-        ("lost_ranges", "Key ranges that cannot be recovered.", health.lost.len() as u64),
-        (
-            "last_scrub_timestamp_seconds",
-            "When the last scrub ended; 0 for never.",
-            health.last_scrub.map_or(0.0, to_json::seconds) as u64,
-        ),
-    ];
-    let mut lines: Vec<String> = gauges
-        .map(|(name, help, value)| {
-            format!("# HELP mendb_{name} {help}\n# TYPE mendb_{name} gauge\nmendb_{name} {value}")
-        })
-        .into();
-    lines.push("# HELP mendb_info What the store was formatted with.\n# TYPE mendb_info gauge".into());
-    lines.push(format!(
-        "mendb_info{{redundancy=\"{}\",compression=\"{}\"}} 1",
-        health.redundancy, health.compression
-    ));
-    let repairs = &health.repairs;
-    lines.push(counter("repairs_total", "Repairs over the store's life.", "cause", &repairs.by_cause));
-    lines.push(counter(
-        "repairs_by_source_total",
-        "Repairs, by what they started from.",
-        "source",
-        &repairs.by_source,
-    ));
-    lines.join("\n")
-}
-
-fn counter(name: &str, help: &str, label: &str, counts: &[(impl Display, u64)]) -> String {
-    let samples =
-        counts.iter().map(|(value, count)| format!("\nmendb_{name}{{{label}=\"{value}\"}} {count}"));
-    format!("# HELP mendb_{name} {help}\n# TYPE mendb_{name} counter{}", String::from_iter(samples))
 }
 
 fn as_text(health: &Health) -> String {
@@ -211,9 +143,15 @@ fn as_text(health: &Health) -> String {
             archive.lsn,
             log.end_lsn
         ));
-        if let Some(error) = archive_error(archive) {
+        if let Some(error) = &archive.error {
             lines.push(format!("warning   the archive is failing: {error}"));
         }
+    }
+    if let Some(oldest) = health.oldest_snapshot {
+        lines.push(format!("snapshot  the oldest is {} old, and holds {} of log", time(oldest.age), size(oldest.log_bytes)));
+    }
+    if let Some(error) = writes_stopped(health) {
+        lines.push(format!("warning   writes have stopped: {error}"));
     }
     if let Some(warning) = health.placement_warning {
         lines.push(format!("warning   {warning}"));

@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use mendb::Error;
 
 use crate::text::escape::shell_word;
+use crate::text::timestamp::timestamp;
 use crate::text::units::size;
 
 /// The ways to get lost keys back, best first. `give_up` is the command that accepts the loss.
@@ -50,6 +51,15 @@ pub(super) fn next_step(error: &Error) -> Option<String> {
         Error::ArchiveGap { from, .. } => {
             return Some(format!("Find the missing files, or restore with --until {from}."));
         }
+        Error::TimeNotCovered { nearest: Some(nearest), .. } => {
+            return Some(format!(
+                "The nearest time that is known is {}. `mendb archive DIR` lists what there is.\n\
+                 For an earlier time use an older backup. For all that the archive has, leave out --until-time;\n\
+                 that of a running store lags by up to a minute.",
+                timestamp(*nearest)
+            ));
+        }
+        Error::TimeNotCovered { .. } => "Name an LSN with --until; `mendb archive DIR` lists what there is.",
         Error::KeyTooLong { .. } => "Use a shorter key, such as a hash of this one.",
         Error::ValueTooLong { .. } => "Split the value over several keys.",
         Error::NoSuchTable { .. } => "`mendb tables` lists the tables.",

@@ -118,13 +118,20 @@ impl From<Error> for Failure {
             | Error::ValueTooLong { .. }
             | Error::InvalidTableName { .. }
             | Error::NoSuchPage { .. }
+            | Error::TimeNotCovered { .. }
             | Error::ReadOnly => Exit::BadInput,
             Error::NoSuchTable { .. } => Exit::Negative,
             Error::Cancelled => Exit::Interrupted,
             _ => Exit::Other,
         };
-        // Only a signal cancels anything here.
-        let failure = if exit == Exit::Interrupted { Self::interrupted() } else { Self::new(exit, &error) };
+        let message = error.to_string();
+        let failure = match error {
+            // Only a signal cancels anything here.
+            Error::Cancelled => Self::interrupted(),
+            // The message ends in the library's advice, which the note gives as commands.
+            Error::Lost { .. } => Self::new(exit, message.rsplit_once("; ").map_or(&*message, |(cause, _)| cause)),
+            _ => Self::new(exit, message),
+        };
         match advice::next_step(&error) {
             Some(step) => failure.note(step),
             None => failure,

@@ -2,6 +2,7 @@
 
 pub(crate) mod escape;
 pub(crate) mod json;
+pub(crate) mod timestamp;
 pub(crate) mod units;
 
 use self::escape::Escaped;
