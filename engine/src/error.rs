@@ -154,6 +154,12 @@ pub enum Error {
     /// `nearest` is the time at which they start or end.
     #[error("cannot restore to that time: {reason}")]
     TimeNotCovered { reason: &'static str, nearest: Option<SystemTime> },
+    /// The table was made with other types than [`Db::typed_table`](crate::Db::typed_table) was given, or with none.
+    #[error("table {table:?} holds {}, and not {wanted:?}", .found.as_ref().map_or("plain bytes".into(), |found| format!("{found:?}")))]
+    WrongTypes { table: String, found: Option<String>, wanted: String },
+    /// A row of a typed table is not of its types, or a value could not be turned into bytes.
+    #[error("key \"{}\" of table {table:?} does not fit the table's types: {source}", .key.escape_ascii())]
+    Encoding { table: String, key: Vec<u8>, source: Arc<dyn std::error::Error + Send + Sync> },
 }
 
 impl Error {
@@ -219,7 +225,8 @@ impl Error {
 }
 
 fn in_use(path: &Path) -> String {
-    const HINT: &str = "commands that change no rows work beside a process that sets Options::listen or --listen";
+    const HINT: &str =
+        "commands that change no rows work beside a process that sets Options::listen or --listen";
     match Holder::of(path) {
         Some(holder) if holder.pid == std::process::id() => format!("in use by {holder}, which is this one"),
         Some(holder) => format!("in use by {holder}; {HINT}"),

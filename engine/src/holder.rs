@@ -36,7 +36,8 @@ fn by_descriptor(path: &Path, needs_lock: bool) -> Option<u32> {
     let holds = |pid: &u32| {
         let Ok(descriptors) = fs::read_dir(format!("/proc/{pid}/fd")) else { return false };
         descriptors.flatten().any(|descriptor| {
-            let info = || fs::read_to_string(format!("/proc/{pid}/fdinfo/{}", descriptor.file_name().display()));
+            let info =
+                || fs::read_to_string(format!("/proc/{pid}/fdinfo/{}", descriptor.file_name().display()));
             // Only the link is read, since another process's file may lie on a mount that hangs.
             fs::read_link(descriptor.path()).is_ok_and(|target| target == path)
                 && (!needs_lock || info().is_ok_and(|info| info.contains("FLOCK")))

@@ -22,9 +22,14 @@
 //! # Ok::<(), mendb::Error>(())
 //! ```
 //!
-//! Start at [`Db`]. Every page that is read is verified, and one that fails is rebuilt from its earlier image and the
+//! Start at [`Db`], or at `docs/guide.md` in the repository. Every page that is read is verified, and one that fails is rebuilt from its earlier image and the
 //! log, or from parity, as in Graefe and Kuno's "Definition, Detection, and Recovery of Single-Page Failures, a Fourth Class of
 //! Database Failures". Section numbers in the source point there.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `listen`, on by default | `Options::listen`, so that the `mendb` command works on a store that is open |
+//! | `serde` | `Json`, for the values of a [`TypedTable`] |
 
 #![warn(missing_docs)]
 
@@ -60,6 +65,7 @@ mod event;
 mod fork;
 mod holder;
 mod ids;
+mod job;
 mod layout;
 mod lock;
 mod lost;
@@ -72,9 +78,15 @@ mod sync;
 #[cfg(feature = "testing")]
 #[doc(hidden)]
 pub use counters::{WorkDone, measure_work};
+#[cfg(feature = "listen")]
+#[doc(hidden)]
+pub use db::socket::client;
 #[cfg(feature = "testing")]
 #[doc(hidden)]
 pub use db::testing;
+#[cfg(feature = "serde")]
+pub use db::typed::Json;
+pub use db::typed::{self, TypedTable};
 pub use db::{
     ArchiveHealth, Cursor, Db, Durability, Health, IoMode, IoStats, KeyRange, LogHealth, OldestSnapshot,
     PairHealth, Range, Repairs, Restore, Savepoint, Snapshot, Table, Transaction, ValueRef, fault, inspect,
@@ -89,6 +101,14 @@ pub use report::{
     ScrubReport, Task,
 };
 pub use stalls::Stalls;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/guide.md")]
+struct Guide;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;
 
 /// The longest key, in bytes.
 pub const MAX_KEY_LEN: usize = 512;

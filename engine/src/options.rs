@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use crate::event::RepairEvent;
+use crate::job::Job;
 use crate::layout::{Compression, Redundancy};
 use crate::report::{Progress, Task};
 use crate::{Error, Result};
@@ -62,8 +63,9 @@ pub struct Options {
     pub(crate) on_repair: Option<RepairCallback>,
     pub(crate) on_progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
     pub(crate) cancel_flag: Option<Arc<AtomicBool>>,
+    #[cfg(feature = "listen")]
+    pub(crate) listen: bool,
     pub(crate) second: Option<PathBuf>,
-    /// `None` leaves it as the store has it.
     pub(crate) archive: ArchiveSetting,
     /// Bytes of durable log that stay in memory.
     pub(crate) recent_log: u64,
@@ -95,6 +97,8 @@ impl Default for Options {
             on_repair: None,
             on_progress: None,
             cancel_flag: None,
+            #[cfg(feature = "listen")]
+            listen: false,
             second: None,
             archive: ArchiveSetting::Keep,
             recent_log: 8 << 20,
@@ -219,17 +223,44 @@ impl Options {
         Options { cancel_flag: Some(flag), ..self }
     }
 
+    /// Lets the `mendb` command work on the store while this process has it open: `status`, `get`, `scan`, `dump`,
+    /// `tables`, `check`, `scrub`, `backup` and `compact`. Off by default; it needs the default feature `listen`.
+    ///
+    /// They come through a Unix socket, `STORE.sock` beside the file, or in `/run/mendb` for a device. Only this
+    /// process's user and root get in. The open fails if the socket cannot be made. Closing the store ends the
+    /// commands that are under way, and removes it.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # std::env::set_current_dir(dir.path()).unwrap();
+    /// let db = mendb::Options::new().listen(true).open("app.mendb")?;
+    /// assert!(std::path::Path::new("app.mendb.sock").exists()); // `mendb status app.mendb` now works
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
+    #[cfg(feature = "listen")]
+    pub fn listen(self, listen: bool) -> Options {
+        Options { listen, ..self }
+    }
+
     pub(crate) fn check_cancelled(&self) -> Result<()> {
         if let Some(hook) = &self.between_steps {
             hook();
         }
         let is_set = self.cancel_flag.as_ref().is_some_and(|flag| flag.load(Ordering::Relaxed));
-        if is_set { Err(Error::Cancelled) } else { Ok(()) }
+        if is_set || Job::current().is_some_and(|job| job.is_cancelled()) {
+            Err(Error::Cancelled)
+        } else {
+            Ok(())
+        }
     }
 
     pub(crate) fn report(&self, task: Task, done: u64, total: u64) {
+        let progress = Progress { task, done, total: total.max(done) };
+        if let Some(job) = Job::current() {
+            job.report(progress);
+        }
         if let Some(callback) = &self.on_progress {
-            callback(Progress { task, done, total: total.max(done) });
+            callback(progress);
         }
     }
 

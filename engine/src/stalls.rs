@@ -15,8 +15,12 @@ impl Stalls {
     }
 
     pub(crate) fn record(&mut self, stall: Duration) {
+        self.record_many(stall, 1);
+    }
+
+    pub(crate) fn record_many(&mut self, stall: Duration, count: u64) {
         // The histogram grows as needed, and this keeps the value in its range.
-        let _ = self.0.record(stall.min(Duration::from_secs(3600)).as_nanos() as u64);
+        let _ = self.0.record_n(stall.min(Duration::from_secs(3600)).as_nanos() as u64, count);
     }
 
     /// The number of stalls.

@@ -3,6 +3,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use mendb::client::Client;
 use mendb::{Db, Error, Options};
 
 #[track_caller]
@@ -14,7 +15,7 @@ fn assert_refused<T>(result: mendb::Result<T>) {
 fn a_forked_child_is_refused_and_leaves_the_parents_store_alone() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("store");
-    let db = Options::new().scrub_rate(0).open(&path).unwrap();
+    let db = Options::new().listen(true).scrub_rate(0).open(&path).unwrap();
     let table = db.table("t").unwrap();
     db.write(|tx| tx.put_many(&table, (0..1000u32).map(|i| (i.to_be_bytes(), [7; 100])))).unwrap();
     let snapshot = db.snapshot();
@@ -72,6 +73,9 @@ fn a_forked_child_is_refused_and_leaves_the_parents_store_alone() {
     // SAFETY: `status` is valid for the call.
     assert_eq!(unsafe { libc::waitpid(child, &mut status, 0) }, child);
     assert_eq!(status, 0, "the child's wait status");
+
+    let mut client = Client::connect(&path, &Options::new()).unwrap().expect("the parent still listens");
+    assert_eq!(client.table_names().unwrap(), ["t"]);
 
     tx.commit().unwrap();
     drop((value, cursor, to_commit, to_roll_back));

@@ -1,5 +1,6 @@
 //! The `mendb` command.
 
+mod access;
 mod commands;
 mod console;
 mod failure;

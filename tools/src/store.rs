@@ -52,6 +52,9 @@ pub(crate) struct Globals {
     /// Write nothing, not even repairs
     #[arg(long, global = true)]
     read_only: bool,
+    /// While this command holds the store, let those that change no rows work beside it
+    #[arg(long, global = true)]
+    listen: bool,
 }
 
 /// What a command does to its store.
@@ -94,6 +97,7 @@ impl Globals {
         let mut options = Options::new()
             .backend(backend)
             .read_only(self.read_only)
+            .listen(self.listen)
             .scrub_rate(0)
             .on_progress(console::progress::follow());
         if self.no_archive {
@@ -121,10 +125,24 @@ impl Globals {
     }
 
     pub(crate) fn open_with(&self, path: &Path, purpose: Use, options: Options) -> Result<Store> {
+        self.check_use(purpose)?;
+        self.try_open(path, purpose, options).map_err(|error| self.explain_open(path, error))
+    }
+
+    pub(crate) fn check_use(&self, purpose: Use) -> Result {
         self.table_name()?;
         if self.read_only && matches!(purpose, Use::Write | Use::Create) {
             return Err(Error::ReadOnly.into());
         }
+        Ok(())
+    }
+
+    /// Whether the store is to remember `--archive` or `--no-archive`.
+    pub(crate) fn changes_archive(&self, purpose: Use) -> bool {
+        (self.archive.is_some() || self.no_archive) && !self.read_only && purpose != Use::Look
+    }
+
+    pub(crate) fn try_open(&self, path: &Path, purpose: Use, options: Options) -> mendb::Result<Store> {
         let read_only = self.read_only || purpose == Use::Look;
         let repairs = Arc::new(AtomicU64::new(0));
         let counter = repairs.clone();
@@ -137,8 +155,7 @@ impl Globals {
             }
             opened => opened,
         };
-        let db = opened.map_err(|error| self.explain_open(path, error))?;
-        Ok(Store { db, path: path.into(), repairs, read_only })
+        Ok(Store { db: opened?, path: path.into(), repairs, read_only })
     }
 
     /// Says that the store is new, since a mistyped path or a lost file would otherwise pass unnoticed.
@@ -154,7 +171,7 @@ impl Globals {
     }
 
     /// Where `--second` names what may be the survivor of a pair, advice to format would cost its rows.
-    fn explain_open(&self, path: &Path, error: Error) -> Failure {
+    pub(crate) fn explain_open(&self, path: &Path, error: Error) -> Failure {
         let holds_no_store = match &error {
             Error::Missing { .. }
             | Error::NotAStore { .. }
@@ -235,18 +252,21 @@ impl Store {
     }
 
     /// Closes the store, for a command whose work includes what closing writes.
-    pub(crate) fn close(self) -> Result {
+    pub(crate) fn close(&self) -> Result {
         self.db.clone().close().map_err(|error| about(&self.path, error))
     }
 }
 
 impl Drop for Store {
     fn drop(&mut self) {
-        let repairs = self.repairs();
-        if repairs > 0 {
-            let fate = if self.read_only { ", in memory only; `mendb scrub` mends the device" } else { "" };
-            console::say(format_args!("mendb: repaired {}{fate}", count(repairs, "page")));
-        }
+        tell_of_repairs(self.repairs(), self.read_only);
+    }
+}
+
+pub(crate) fn tell_of_repairs(repairs: u64, read_only: bool) {
+    if repairs > 0 {
+        let fate = if read_only { ", in memory only; `mendb scrub` mends the device" } else { "" };
+        console::say(format_args!("mendb: repaired {}{fate}", count(repairs, "page")));
     }
 }
 

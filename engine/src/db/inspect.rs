@@ -285,7 +285,9 @@ fn describe(lsn: Lsn, len: u64, record: &Record<'_>) -> RecordInfo {
     };
     match record {
         Record::Begin => RecordInfo { txn: Some(lsn.0), ..bare("begin") },
-        Record::Commit(txn, time) => RecordInfo { txn: Some(txn.0), time: time.map(Timestamp::time), ..bare("commit") },
+        Record::Commit(txn, time) => {
+            RecordInfo { txn: Some(txn.0), time: time.map(Timestamp::time), ..bare("commit") }
+        }
         Record::Abort(txn) => RecordInfo { txn: Some(txn.0), ..bare("abort") },
         Record::NotUndone { txn, page } => {
             RecordInfo { txn: Some(txn.0), page: Some(page.0), ..bare("not_undone") }

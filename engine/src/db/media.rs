@@ -144,6 +144,15 @@ impl Options {
     /// [`format`](Self::format), and may have another size than the old store. It is not touched if the backup or
     /// the archive is at fault. The new store has an id of its own and the old page size, and unless these
     /// options choose others, the old redundancy and compression.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # std::env::set_current_dir(dir.path()).unwrap();
+    /// # mendb::Db::open("app.mendb")?.backup("app.backup")?;
+    /// let report = mendb::Options::new().restore(&mendb::Restore::new("app.backup"), "new.mendb")?;
+    /// assert!(report.lost.is_empty());
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn restore(&self, from: &Restore, path: impl AsRef<Path>) -> Result<RestoreReport> {
         let plan = from.plan()?;
         let (targets, made) = self.new_targets(path.as_ref())?;
@@ -168,6 +177,17 @@ impl Options {
     /// serves reads and writes at once. The new device is filled in the background, also after a reopen;
     /// [`Db::scrub`] waits for that. The old device is refused from now on; if it still works, the pair is
     /// scrubbed first.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # std::env::set_current_dir(dir.path()).unwrap();
+    /// mendb::Options::new().second("b.mendb").format("a.mendb")?.close()?;
+    /// # std::fs::remove_file("a.mendb").unwrap();
+    /// // The device with `a.mendb` has failed.
+    /// let db = mendb::Options::new().replace("b.mendb", "c.mendb")?;
+    /// db.scrub()?; // waits until `c.mendb` has everything
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn replace(&self, survivor: impl AsRef<Path>, new: impl AsRef<Path>) -> Result<Db> {
         let (survivor, new) = (survivor.as_ref(), new.as_ref());
         let mut made = Made::default();
@@ -192,7 +212,7 @@ impl Options {
             label => drop(label?),
         }
         let new = self.new_target(new, &mut made)?;
-        self.replace_on(named, new, made)
+        self.replace_on(named, new, made)?.with_listener(survivor)
     }
 
     pub(super) fn replace_on(&self, named: Target, new: Target, made: Made) -> Result<Db> {
@@ -232,6 +252,15 @@ impl Options {
     /// by [`format`](Self::format), and closed. That includes rows beneath a lost branch page, and a store whose
     /// log is too damaged to open. `source` is never written. Here [`second`](Self::second) names its
     /// partner, and the new store has one device.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # std::env::set_current_dir(dir.path()).unwrap();
+    /// # mendb::Db::open("damaged.mendb")?.close()?;
+    /// let report = mendb::Options::new().salvage("damaged.mendb", "new.mendb")?;
+    /// println!("{} rows saved, {} ranges missing", report.rows, report.missing.len());
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn salvage(&self, source: impl AsRef<Path>, path: impl AsRef<Path>) -> Result<SalvageReport> {
         let reading = Options { read_only: true, archive: ArchiveSetting::Keep, ..self.clone() };
         let named = reading.target(source.as_ref())?;
@@ -282,9 +311,9 @@ impl Options {
             tx.set_durability(Durability::Relaxed);
             tx.commit()
         };
-        let missing = media::copy_rows(source, |name| {
+        let missing = media::copy_rows(source, |name, types| {
             report.borrow_mut().tables.push(name.into());
-            let table = db.table(name)?;
+            let table = db.table_with_types(name, types)?;
             Ok(move |key: &[u8], value: &[u8]| {
                 let (tx, bytes) = &mut *open.borrow_mut();
                 tx.put(&table, key, value)?;

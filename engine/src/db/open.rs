@@ -9,7 +9,7 @@ use super::new_file::Made;
 use super::new_file::is_same_file;
 use super::new_file::sync_directory_of;
 use super::placeholder::{WithPlaceholder, has_placeholder};
-use super::{Db, Shared};
+use super::{Db, Owner, Shared};
 use crate::maintenance::{NewVolume, Root, Store, Target, Targets, Workers, lasting};
 use crate::{Backend, Error, Options, Result};
 
@@ -23,8 +23,19 @@ impl Options {
     /// Of a pair, `path` may be either device. If the other is gone, the store can be read, and writes give
     /// [`Error::Alone`]. If `path` is the one that is gone and [`second`](Self::second) names the survivor, nothing
     /// is created: see [`replace`](Self::replace).
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # std::env::set_current_dir(dir.path()).unwrap();
+    /// let missing = mendb::Options::new().create(false).open("app.mendb");
+    /// assert!(matches!(missing, Err(mendb::Error::Missing { .. })));
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Db> {
-        let path = path.as_ref();
+        self.open_or_create(path.as_ref())?.with_listener(path.as_ref())
+    }
+
+    fn open_or_create(&self, path: &Path) -> Result<Db> {
         if !self.create || self.read_only {
             return self.open_existing(self.target(path)?);
         }
@@ -54,9 +65,17 @@ impl Options {
 
     /// Makes a new store on a file or a device, and opens it. It refuses a target that holds anything, unless
     /// [`force`](Self::force) is set. A new file appears whole or not at all.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # std::env::set_current_dir(dir.path()).unwrap();
+    /// let db = mendb::Options::new().size(64 << 20).format("app.mendb")?;
+    /// assert!(!db.health().grows);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn format(&self, path: impl AsRef<Path>) -> Result<Db> {
         let (targets, made) = self.new_targets(path.as_ref())?;
-        self.create_store(targets, made, self)
+        self.create_store(targets, made, self)?.with_listener(path.as_ref())
     }
 
     /// Makes an empty store so that a kill at any step leaves either that store, or paths that count as empty.
@@ -227,7 +246,23 @@ impl Db {
         let store = Arc::new(store);
         let busy = store.options.background && store.log.writable().is_ok();
         let workers = if busy { Some(Workers::start(&store)?) } else { None };
-        Ok(Db(Arc::new(Shared { store, workers, turns: Default::default() })))
+        let owner = Owner {
+            #[cfg(feature = "listen")]
+            listener: None,
+            _workers: workers,
+        };
+        Ok(Db(Arc::new(Shared { store, owner: Some(owner), turns: Default::default() })))
+    }
+}
+
+#[cfg(not(feature = "listen"))]
+impl Db {
+    pub(super) fn with_listener(self, _: &Path) -> Result<Db> {
+        Ok(self)
+    }
+
+    pub(super) fn without_listener(self) -> Db {
+        self
     }
 }
 

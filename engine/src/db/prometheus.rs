@@ -43,10 +43,18 @@ impl Metrics {
         self.family("info", "gauge", "What the store was formatted with.");
         self.sample(format_args!("info{{redundancy=\"{redundancy}\",compression=\"{compression}\"}}"), 1);
         self.gauge("format_version", "The version of the stored format.", health.format_version);
-        self.gauge("size_bytes", "The length of the store's file, or of its part of the device.", health.size);
+        self.gauge(
+            "size_bytes",
+            "The length of the store's file, or of its part of the device.",
+            health.size,
+        );
         self.gauge("allocated_bytes", "Bytes of that which take space.", health.allocated);
         self.gauge("live_bytes", "Bytes in allocated pages.", health.live_bytes);
-        self.gauge("stored_bytes", "Bytes that those take on the device, without parity.", health.stored_bytes);
+        self.gauge(
+            "stored_bytes",
+            "Bytes that those take on the device, without parity.",
+            health.stored_bytes,
+        );
         self.gauge("free_bytes", "Bytes of pages that can be allocated without growing.", health.free_bytes);
     }
 
@@ -92,9 +100,14 @@ impl Metrics {
     }
 
     fn stalls(&mut self, stalls: &Stalls) {
-        self.family("repair_stall_seconds", "histogram", "How long readers waited for repairs, since the open.");
+        self.family(
+            "repair_stall_seconds",
+            "histogram",
+            "How long readers waited for repairs, since the open.",
+        );
         for bound in STALL_BUCKETS.map(Duration::from_micros) {
-            let count: u64 = stalls.buckets().filter(|(stall, _)| *stall <= bound).map(|(_, count)| count).sum();
+            let count: u64 =
+                stalls.buckets().filter(|(stall, _)| *stall <= bound).map(|(_, count)| count).sum();
             self.sample(format_args!("repair_stall_seconds_bucket{{le=\"{}\"}}", bound.as_secs_f64()), count);
         }
         self.sample("repair_stall_seconds_bucket{le=\"+Inf\"}", stalls.count());

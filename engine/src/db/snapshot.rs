@@ -44,11 +44,32 @@ impl Snapshot {
     }
 
     /// The value of `key`.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let snapshot = db.snapshot();
+    /// assert_eq!(snapshot.get(&users, "ada")?, Some(b"1815".to_vec()));
+    /// assert_eq!(snapshot.get(&users, "bob")?, None);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         Ok(self.find(table, key.as_ref())?.map(Found::into_vec))
     }
 
     /// The value of `key`, without a copy.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let snapshot = db.snapshot();
+    /// assert_eq!(snapshot.get_ref(&users, "ada")?.as_deref(), Some(&b"1815"[..]));
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn get_ref(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<ValueRef<'_>>> {
         let process = self.0.db.store().txns.process;
         Ok(self.find(table, key.as_ref())?.map(|found| ValueRef::new(found, process)))
@@ -59,6 +80,16 @@ impl Snapshot {
     }
 
     /// The values of `keys`, in their order. Pages that are not in the cache are read together.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let born = db.snapshot().get_many(&users, ["grace", "bob"])?;
+    /// assert_eq!(born, [Some(b"1906".to_vec()), None]);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn get_many<K: AsRef<[u8]>>(
         &self,
         table: &Table,
@@ -147,6 +178,17 @@ impl Snapshot {
     }
 
     /// The rows whose keys lie in `range`.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let snapshot = db.snapshot();
+    /// let (name, _) = snapshot.range(&users, "a".."b").next_back().unwrap()?;
+    /// assert_eq!(name, b"alan");
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn range(&self, table: &Table, range: impl KeyRange) -> Range<'_> {
         Range::new(self.reader(), table, bounds_of(&range), None)
     }
@@ -168,6 +210,16 @@ impl Snapshot {
     }
 
     /// The rows whose keys start with `prefix`.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let rows = db.snapshot().prefix(&users, "a").collect::<mendb::Result<Vec<_>>>()?;
+    /// assert_eq!(rows.len(), 2);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn prefix(&self, table: &Table, prefix: impl AsRef<[u8]>) -> Range<'_> {
         Range::new(self.reader(), table, Bounds::prefix(prefix.as_ref()), None)
     }

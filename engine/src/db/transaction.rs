@@ -95,6 +95,17 @@ impl Transaction {
     }
 
     /// The value of `key`.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let tx = db.begin()?;
+    /// tx.put(&users, "ada", "1816")?;
+    /// assert_eq!(tx.get(&users, "ada")?, Some(b"1816".to_vec()));
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         Ok(self.reader(table, &[&key])?.get(&table.0, key.as_ref())?.map(Found::into_vec))
     }
@@ -196,16 +207,54 @@ impl Transaction {
 
     /// The rows whose keys lie in `range`, as of this call: the transaction may write while it goes through
     /// them. Only the part that it goes through can conflict.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// db.write(|tx| {
+    ///     for row in tx.range(&users, "a".."b") {
+    ///         let (name, born) = row?;
+    ///         tx.put(&users, name.to_ascii_uppercase(), born)?;
+    ///     }
+    ///     Ok(())
+    /// })?;
+    /// assert!(db.get(&users, "ALAN")?.is_some());
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn range(&self, table: &Table, range: impl KeyRange) -> Range<'_> {
         self.rows(table, bounds_of(&range))
     }
 
     /// The rows whose keys start with `prefix`, like [`range`](Self::range).
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let tx = db.begin()?;
+    /// assert_eq!(tx.prefix(&users, "a").count(), 2);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn prefix(&self, table: &Table, prefix: impl AsRef<[u8]>) -> Range<'_> {
         self.rows(table, Bounds::prefix(prefix.as_ref()))
     }
 
     /// Sets the value of `key`. If an open transaction has written the key, this is a conflict at once.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// db.write(|tx| {
+    ///     tx.put(&users, "tony", "1934")?;
+    ///     tx.put(&users, 7u32.to_be_bytes(), [0, 1, 2])
+    /// })?;
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn put(&self, table: &Table, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.put_bytes(table, key.as_ref(), value.as_ref())
     }
@@ -238,12 +287,30 @@ impl Transaction {
     }
 
     /// Deletes `key`. False if it was not there.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// assert!(db.write(|tx| tx.delete(&users, "ada"))?);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn delete(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<bool> {
         self.lock()?.delete(self.context(), &table.0, key.as_ref())
     }
 
     /// Deletes every key in `range`, and gives their number. [Lost](crate::LostRange) keys that lie wholly in the
     /// range become usable again.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// assert_eq!(db.write(|tx| tx.delete_range(&users, .."b"))?, 2);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn delete_range(&self, table: &Table, range: impl KeyRange) -> Result<u64> {
         self.lock()?.delete_range(self.context(), &table.0, bounds_of(&range))
     }
@@ -263,6 +330,20 @@ impl Transaction {
     }
 
     /// Marks the present state.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let mut tx = db.begin()?;
+    /// tx.put(&users, "tony", "1934")?;
+    /// let before = tx.savepoint();
+    /// tx.delete_range(&users, ..)?;
+    /// tx.rollback_to(before)?;
+    /// assert_eq!(tx.count(&users, ..)?, 4);
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn savepoint(&mut self) -> Savepoint {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         let number = NEXT.fetch_add(1, Ordering::Relaxed);
@@ -286,6 +367,19 @@ impl Transaction {
     }
 
     /// Commits, or rolls back and says why. [`Error::Conflict`] means that a new try may succeed.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let tx = db.begin()?;
+    /// let born = tx.get(&users, "ada")?.unwrap_or_default();
+    /// tx.put(&users, "lovelace", born)?;
+    /// db.put(&users, "ada", "1816")?; // changes what `tx` has read
+    /// assert!(matches!(tx.commit(), Err(mendb::Error::Conflict { .. })));
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn commit(mut self) -> Result<()> {
         self.try_commit()
     }
@@ -299,6 +393,18 @@ impl Transaction {
     }
 
     /// Undoes all its changes. Even after an error, no one will ever see them.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = mendb::Db::open(dir.path().join("app.mendb"))?;
+    /// # let users = db.table("users")?;
+    /// # db.write(|tx| tx.put_many(&users, [("ada", "1815"), ("alan", "1912"), ("grace", "1906")]))?;
+    /// let tx = db.begin()?;
+    /// tx.delete(&users, "ada")?;
+    /// tx.rollback()?;
+    /// assert!(db.get(&users, "ada")?.is_some());
+    /// # Ok::<(), mendb::Error>(())
+    /// ```
     pub fn rollback(mut self) -> Result<()> {
         self.held.db.check_process()?;
         self.txn.get_mut().rollback(&self.held.db.store().txns)

@@ -27,7 +27,9 @@ pub(crate) struct Archived {
 impl Archived {
     pub(super) fn errno(&self) -> Option<i32> {
         match self.error.as_ref()? {
-            Error::File { source, .. } | Error::Io { source, .. } => source.raw_os_error().or(Some(libc::EIO)),
+            Error::File { source, .. } | Error::Io { source, .. } => {
+                source.raw_os_error().or(Some(libc::EIO))
+            }
             _ => Some(libc::EIO),
         }
     }

@@ -115,8 +115,8 @@ fn fill(store: &Store, view: &View, writer: &BackupWriter<'_>) -> Result<Content
         |block: &u64| LogReader::new(&store.log).read_bytes(Lsn::of_block(*block), &mut [0]).is_ok();
     let first = (needed.saturating_sub(OVERLAP)..needed).rev().take_while(is_held).last().unwrap_or(needed);
     for from in (Lsn::of_block(first).0..contents.end.0).step_by(MAX_PIECE as usize).map(Lsn) {
-        if from < view.horizon && no_reclaim.is_none() {
-            no_reclaim = Some(store.checkpointer.hold());
+        if from < view.horizon {
+            no_reclaim.get_or_insert_with(|| store.checkpointer.hold());
             if from < store.log.start() {
                 return Err(Error::SnapshotExpired);
             }
@@ -124,7 +124,7 @@ fn fill(store: &Store, view: &View, writer: &BackupWriter<'_>) -> Result<Content
         let mut log = vec![0; contents.end.since(from).min(MAX_PIECE) as usize];
         LogReader::new(&store.log).read_bytes(from, &mut log)?;
         // The sink may be slow, and writers may be waiting for a checkpoint.
-        no_reclaim = None;
+        drop(no_reclaim.take());
         writer.add_log(&mut contents, from, &log)?;
     }
     Ok(contents)

@@ -7,7 +7,7 @@ use crate::ids::TreeId;
 use crate::log::LogSummary;
 use crate::maintenance::Store;
 use crate::page::{CellKind, Version};
-use crate::txn::{Bounds, View, noted_table, root_in};
+use crate::txn::{Bounds, CatalogRow, View, noted_table};
 use crate::{Error, LostRange, Result, Task};
 
 struct Source<'a> {
@@ -19,35 +19,36 @@ struct Source<'a> {
     leaves: u64,
 }
 
-/// Gives `open` each table's name, and what that returns each of its rows, in key order. Gives the keys that
+/// Gives `open` each table's name and types, and what that returns each of its rows, in key order. Gives the keys that
 /// could not be read. The store must take no writes meanwhile.
 pub(crate) fn copy_rows<W: FnMut(&[u8], &[u8]) -> Result<()>>(
     store: &Store,
-    mut open: impl FnMut(&str) -> Result<W>,
+    mut open: impl FnMut(&str, Option<&str>) -> Result<W>,
 ) -> Result<Vec<LostRange>> {
     store.txns.with_view(|view| {
         let summary = store.log.cut().summary;
         let mut source =
             Source { store, view, summary, finder: Finder::new(store), missing: Vec::new(), leaves: 0 };
-        for (name, tree) in source.tables()? {
-            source.rows(&name, tree, &mut open(&name)?)?;
+        for (name, CatalogRow { tree, types }) in source.tables()? {
+            source.rows(&name, tree, &mut open(&name, types.as_deref())?)?;
         }
         Ok(source.missing)
     })
 }
 
 impl Source<'_> {
-    fn tables(&mut self) -> Result<Vec<(String, TreeId)>> {
+    fn tables(&mut self) -> Result<Vec<(String, CatalogRow)>> {
         let mut tables = Vec::new();
-        self.rows("(catalog)", TreeId::CATALOG, &mut |name, root| {
-            tables.extend(root_in(root).map(|tree| (String::from_utf8_lossy(name).into_owned(), tree)));
+        self.rows("(catalog)", TreeId::CATALOG, &mut |name, row| {
+            tables
+                .extend(CatalogRow::decode(row).map(|row| (String::from_utf8_lossy(name).into_owned(), row)));
             Ok(())
         })?;
         if self.missing.is_empty() {
             return Ok(tables);
         }
         let mut known: BTreeSet<TreeId> =
-            tables.iter().map(|(_, tree)| *tree).chain(TreeId::BUILT_IN).collect();
+            tables.iter().map(|(_, row)| row.tree).chain(TreeId::BUILT_IN).collect();
         let reported = self.missing.len();
         self.rows("(garbage)", TreeId::GARBAGE, &mut |note, _| {
             known.extend(noted_table(note));
@@ -59,7 +60,7 @@ impl Source<'_> {
             while tables.iter().any(|(taken, _)| *taken == name) {
                 name.push('+');
             }
-            tables.push((name, tree));
+            tables.push((name, CatalogRow { tree, types: None }));
         }
         Ok(tables)
     }

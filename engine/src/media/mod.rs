@@ -13,6 +13,7 @@ pub(crate) use self::backup::{back_up, note_backup};
 pub(crate) use self::copy::copy_rows;
 pub(crate) use self::restore::Plan;
 pub(crate) use self::until::Until;
+use crate::job::Job;
 use crate::{Options, Result};
 
 /// Threads that keep one device reading while another writes.
@@ -34,7 +35,14 @@ fn stream<T: Sync, S>(
         Ok(())
     };
     std::thread::scope(|scope| {
-        let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, run).ok();
+        let spawn = |_| {
+            let job = Job::current();
+            let help = move || {
+                Job::adopt(job);
+                run()
+            };
+            std::thread::Builder::new().spawn_scoped(scope, help).ok()
+        };
         let others: Vec<_> = (1..if options.background { STREAMS } else { 1 }).filter_map(spawn).collect();
         let join = |other: std::thread::ScopedJoinHandle<'_, _>| {
             other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))

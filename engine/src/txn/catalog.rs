@@ -1,4 +1,4 @@
-//! The catalog: a tree from each table's name to its root.
+//! The catalog: a tree from each table's name to its root and its types.
 //!
 //! Making a table is one system transaction, which allocates the root and writes the row. Dropping one is a
 //! user transaction, which deletes the row and leaves a note for the garbage collector.
@@ -25,34 +25,60 @@ pub(super) struct OpenTables {
     unflushed: Option<TreeId>,
 }
 
-pub(crate) fn root_in(row: &[u8]) -> Option<TreeId> {
-    let tree = TreeId(PageId(u64::from_le_bytes(row.try_into().ok()?)));
-    if TreeId::BUILT_IN.contains(&tree) { None } else { Some(tree) }
+/// A table's value in the catalog: the number of its root in eight bytes, and then the names of its types, if any.
+pub(crate) struct CatalogRow {
+    pub tree: TreeId,
+    pub types: Option<String>,
+}
+
+impl CatalogRow {
+    pub(crate) fn decode(row: &[u8]) -> Option<CatalogRow> {
+        let (root, types) = row.split_first_chunk()?;
+        let tree = TreeId(PageId(u64::from_le_bytes(*root)));
+        let types = if types.is_empty() { None } else { Some(String::from_utf8_lossy(types).into_owned()) };
+        if TreeId::BUILT_IN.contains(&tree) { None } else { Some(CatalogRow { tree, types }) }
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        [&self.tree.0.0.to_le_bytes(), self.types.as_deref().unwrap_or_default().as_bytes()].concat()
+    }
 }
 
 impl Txns {
-    fn handle(&self, handles: &mut OpenTables, name: &str, tree: TreeId) -> Arc<TableState> {
-        handles.states.get(&tree).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let table = TableState::new(self.catalog.store, name, tree);
-            handles.states.insert(tree, Arc::downgrade(&table));
+    fn handle(&self, handles: &mut OpenTables, name: &str, row: CatalogRow) -> Arc<TableState> {
+        handles.states.get(&row.tree).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let table = TableState::of_row(self.catalog.store, name, row);
+            handles.states.insert(table.tree, Arc::downgrade(&table));
             table
         })
+    }
+
+    fn catalog_row(&self, reader: Reader<'_>, name: &str) -> Result<Option<CatalogRow>> {
+        Ok(reader.get(&self.catalog, name.as_bytes())?.and_then(|row| CatalogRow::decode(row.bytes())))
+    }
+
+    /// The table as `reader` sees it. It is not a user's handle: the reader's view keeps the tree in being.
+    pub(crate) fn table_seen_by(&self, reader: Reader<'_>, name: &str) -> Result<Option<Arc<TableState>>> {
+        Ok(self.catalog_row(reader, name)?.map(|row| TableState::of_row(self.catalog.store, name, row)))
+    }
+
+    /// No table is made or dropped while `read` runs.
+    #[cfg(feature = "listen")]
+    pub(crate) fn with_tables_fixed<T>(&self, read: impl FnOnce() -> T) -> T {
+        let _tables = self.tables.lock();
+        read()
     }
 
     fn look_up(&self, handles: &mut OpenTables, name: &str) -> Result<Option<Arc<TableState>>> {
         if !(1..=MAX_TABLE_NAME_LEN).contains(&name.len()) {
             return Err(Error::InvalidTableName { len: name.len(), max: MAX_TABLE_NAME_LEN });
         }
-        let root = self.with_view(|view| {
-            Ok(Reader::new(self, view)
-                .get(&self.catalog, name.as_bytes())?
-                .and_then(|row| root_in(row.bytes())))
-        })?;
-        let Some(tree) = root else { return Ok(None) };
-        if handles.unflushed == Some(tree) {
+        let row = self.with_view(|view| self.catalog_row(Reader::new(self, view), name))?;
+        let Some(row) = row else { return Ok(None) };
+        if handles.unflushed == Some(row.tree) {
             self.log.flush()?;
         }
-        Ok(Some(self.handle(handles, name, tree)))
+        Ok(Some(self.handle(handles, name, row)))
     }
 
     pub(crate) fn find_table(&self, name: &str) -> Result<Option<Arc<TableState>>> {
@@ -72,8 +98,8 @@ impl Txns {
                 Ok(true) => {
                     let (name, row) = scan.row();
                     // Not a user's handle: the reader's view keeps the tree in being.
-                    tables.extend(root_in(row).map(|tree| {
-                        TableState::new(self.catalog.store, &String::from_utf8_lossy(name), tree)
+                    tables.extend(CatalogRow::decode(row).map(|row| {
+                        TableState::of_row(self.catalog.store, &String::from_utf8_lossy(name), row)
                     }));
                 }
                 Ok(false) => return Ok(tables),
@@ -90,11 +116,9 @@ impl Txns {
             let table =
                 match [&self.catalog, &self.garbage].into_iter().find(|table| table.name == range.table) {
                     Some(table) => table.clone(),
-                    None => match reader.get(&self.catalog, range.table.as_bytes()) {
-                        Ok(row) => match row.and_then(|row| root_in(row.bytes())) {
-                            Some(tree) => TableState::new(self.catalog.store, &range.table, tree),
-                            None => return true,
-                        },
+                    None => match self.table_seen_by(reader, &range.table) {
+                        Ok(Some(table)) => table,
+                        Ok(None) => return true,
                         Err(_) => return false,
                     },
                 };
@@ -113,7 +137,13 @@ impl Txns {
             .collect())
     }
 
-    pub(crate) fn open_table(&self, name: &str, room: &dyn AdmissionControl) -> Result<Arc<TableState>> {
+    /// The table of that name. If there is none, it is made with `types`.
+    pub(crate) fn open_table(
+        &self,
+        name: &str,
+        types: Option<&str>,
+        room: &dyn AdmissionControl,
+    ) -> Result<Arc<TableState>> {
         let handles = &mut *self.tables.lock();
         if let Some(table) = self.look_up(handles, name)? {
             return Ok(table);
@@ -124,10 +154,10 @@ impl Txns {
         }
         loop {
             room.admit(WriteKind::Put)?;
-            match self.try_create(name.as_bytes()) {
-                Ok(Some(tree)) => {
-                    self.log.flush().inspect_err(|_| handles.unflushed = Some(tree))?;
-                    return Ok(self.handle(handles, name, tree));
+            match self.try_create(name.as_bytes(), types) {
+                Ok(Some(row)) => {
+                    self.log.flush().inspect_err(|_| handles.unflushed = Some(row.tree))?;
+                    return Ok(self.handle(handles, name, row));
                 }
                 Ok(None) => {}
                 Err(Error::LogFull) => room.make_log_room()?,
@@ -137,11 +167,11 @@ impl Txns {
         }
     }
 
-    fn try_create(&self, key: &[u8]) -> Result<Option<TreeId>> {
+    fn try_create(&self, key: &[u8], types: Option<&str>) -> Result<Option<CatalogRow>> {
         let trees = &self.trees;
         let mut leaf = trees.leaf(TreeId::CATALOG, Seek::At(key), Mode::Exclusive)?;
         let place = leaf.node().search(key);
-        if !leaf.node().fits_row(place, key, size_of::<u64>()) {
+        if !leaf.node().fits_row(place, key, size_of::<u64>() + types.map_or(0, str::len)) {
             return trees.make_room(leaf, key, self.horizon()).map(|()| None);
         }
         let Some(mut new) = trees.try_new_page() else {
@@ -150,14 +180,14 @@ impl Txns {
         };
         let tree = TreeId(new.frame.page());
         let root = NodeBuilder::new(trees.pool.page_size, Shape::root(tree, 0));
-        let version =
-            Version { stamp: Stamp::default(), kind: CellKind::Inline, value: &tree.0.0.to_le_bytes() };
-        let row = Change::Set { slot: place.unwrap_or_else(|slot| slot) as u16, key, version };
+        let row = CatalogRow { tree, types: types.map(String::from) };
+        let version = Version { stamp: Stamp::default(), kind: CellKind::Inline, value: &row.encode() };
+        let set = Change::Set { slot: place.unwrap_or_else(|slot| slot) as u16, key, version };
         trees.pool.system([
             (&mut new.frame, Step::Change(Change::Format(root.node().image()))),
-            (&mut leaf, Step::Change(row)),
+            (&mut leaf, Step::Change(set)),
         ])?;
-        Ok(Some(tree))
+        Ok(Some(row))
     }
 
     pub(crate) fn drop_table(&self, name: &str, room: &dyn AdmissionControl) -> Result<bool> {

@@ -32,8 +32,8 @@ use crossbeam::utils::CachePadded;
 
 pub(crate) use self::batch::BatchRow;
 pub(crate) use self::bounds::Bounds;
+pub(crate) use self::catalog::CatalogRow;
 use self::catalog::OpenTables;
-pub(crate) use self::catalog::root_in;
 pub(crate) use self::cursor::Scan;
 use self::ghost_runs::GhostRuns;
 pub(crate) use self::large::noted_table;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use super::{Txns, View};
+use super::{CatalogRow, Txns, View};
 use crate::codec::{Decoder, Encode};
 use crate::ids::{TreeId, TxnId};
 use crate::lock::{Mutex, rank};
@@ -15,6 +15,8 @@ pub(crate) struct TableState {
     pub(super) store: u64,
     pub name: String,
     pub tree: TreeId,
+    /// The types of its keys and values, if it was made as a typed table.
+    pub types: Option<String>,
     dropped_by: AtomicU64,
 }
 
@@ -25,7 +27,11 @@ impl TableState {
     }
 
     pub(super) fn new(store: u64, name: &str, tree: TreeId) -> Arc<TableState> {
-        Arc::new(TableState { store, name: name.to_owned(), tree, dropped_by: TxnId::NEVER.0.into() })
+        TableState::of_row(store, name, CatalogRow { tree, types: None })
+    }
+
+    pub(super) fn of_row(store: u64, name: &str, CatalogRow { tree, types }: CatalogRow) -> Arc<TableState> {
+        Arc::new(TableState { store, name: name.to_owned(), tree, types, dropped_by: TxnId::NEVER.0.into() })
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! The engine through its public API, on files and on the simulator.
 
 mod api;
+mod archive;
 mod backup;
 mod compact;
 mod concurrency;
@@ -23,14 +24,17 @@ mod log_faults;
 mod long_jobs;
 mod loss;
 mod model;
+mod operating;
 mod pair;
 mod placement;
 mod repair;
 mod restart;
 mod rig;
 mod salvage;
+mod socket;
 mod space;
 mod stripes;
 mod transactions;
+mod typed;
 mod upgrade;
 mod walks;

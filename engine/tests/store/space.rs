@@ -220,7 +220,7 @@ fn a_full_store_of_compressible_rows_goes_on_after_a_huge_delete_is_rolled_back(
     rig.settle();
     rig.db.checkpoint().unwrap();
 
-    assert_eq!(rig.db.snapshot().count(&rig.table, ..).unwrap(), count.into());
+    assert_eq!(rig.db.snapshot().count(&rig.table, ..).unwrap(), u64::from(count));
     for first in (0..count).step_by(200) {
         rig.db.write(|tx| tx.delete_range(&rig.table, key(first)..key(first + 200))).unwrap();
     }

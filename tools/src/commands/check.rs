@@ -61,9 +61,9 @@ fn problem_json(problem: &Problem) -> Value {
 
 impl Check {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let store = globals.open_with(&self.store, Use::Look, globals.cancellable_options())?;
-        let report = store.db.check()?;
-        let writes_stopped = store.db.health().writes_stopped;
+        let mut store = globals.access_with(&self.store, Use::Look, globals.cancellable_options())?;
+        let report = store.check()?;
+        let writes_stopped = store.health()?.writes_stopped;
         drop(store);
         if self.json {
             let problems = Value::from_iter(report.problems.iter().map(problem_json));
@@ -99,8 +99,8 @@ impl Check {
 
 impl Scrub {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let store = globals.open_with(&self.store, Use::Write, globals.cancellable_options())?;
-        let report = store.db.scrub()?;
+        let mut store = globals.access_with(&self.store, Use::Write, globals.cancellable_options())?;
+        let report = store.scrub()?;
         // Opening the store mends its labels and the end of its log, which belongs to this scrub too.
         let repaired = store.repairs();
         store.close_after_commit();

@@ -2,6 +2,7 @@
 
 use std::fs::{File, Permissions};
 use std::io::{BufWriter, Write};
+use std::ops::Bound;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -9,14 +10,15 @@ use clap::Args;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use indicatif::ProgressBar;
-use mendb::{Cursor, Error, Table};
+use mendb::Error;
 
 use super::load::LIMITS;
 use super::range::Keys;
+use crate::access::{Access, FoundTable, Rows};
 use crate::console::{self, interrupt, progress};
 use crate::failure::{Exit, Failure, Result};
 use crate::rows::{self, Format, WriteOptions, Writer};
-use crate::store::{DEFAULT_TABLE, Globals, Store, Use, folder_of, is_backup};
+use crate::store::{DEFAULT_TABLE, Globals, Use, folder_of, is_backup};
 use crate::text::escape::quoted;
 use crate::text::units::count;
 
@@ -61,35 +63,46 @@ pub(crate) struct Dump {
 struct Export<'a> {
     out: &'a mut dyn Write,
     writer: Box<dyn Writer>,
-    rows_left: u64,
     lost_ranges: u64,
 }
 
 impl<'a> Export<'a> {
-    fn new(out: &'a mut dyn Write, store: &Store, format: Format, options: &WriteOptions) -> Export<'a> {
-        let writer = rows::writer(format, options, LIMITS, store.db.health().live_bytes);
-        Export { out, writer, rows_left: u64::MAX, lost_ranges: 0 }
+    fn new(
+        out: &'a mut dyn Write,
+        store: &mut Access,
+        format: Format,
+        options: &WriteOptions,
+    ) -> Result<Export<'a>> {
+        let writer = rows::writer(format, options, LIMITS, store.health()?.live_bytes);
+        Ok(Export { out, writer, lost_ranges: 0 })
     }
 
-    /// Writes one table, under `name` if that is to be recorded. One that does not exist yet has no cursor.
-    fn table(&mut self, name: Option<&str>, cursor: Option<Cursor<'_>>) -> Result {
-        self.writer.begin(self.out, name)?;
-        if let Some(cursor) = cursor {
-            self.rows(cursor)?;
+    /// Writes one table, under `name` if that is to be recorded. One that does not exist yet has no rows.
+    fn table(&mut self, name: Option<&str>, types: Option<&str>, rows: Option<Rows<'_>>) -> Result {
+        self.writer.begin(self.out, name, types)?;
+        if let Some(rows) = rows {
+            self.rows(rows)?;
         }
         Ok(self.writer.end(self.out)?)
     }
 
-    fn rows(&mut self, mut cursor: Cursor<'_>) -> Result {
+    fn whole_table(&mut self, store: &mut Access, name: Option<&str>, table: Option<FoundTable>) -> Result {
+        let Some(table) = table else { return self.table(name, None, None) };
+        let rows = store.rows(&table, (Bound::Unbounded, Bound::Unbounded), false, u64::MAX)?;
+        self.table(name, table.types.as_deref(), Some(rows))
+    }
+
+    fn rows(&mut self, mut rows: Rows<'_>) -> Result {
         // A counter would garble rows that go to the same terminal.
         let counter = if console::output_is_terminal() {
             ProgressBar::hidden()
         } else {
             progress::counter("writing", "rows")
         };
-        while self.rows_left > 0 {
+        let mut written: u64 = 0;
+        loop {
             interrupt::check()?;
-            match cursor.next() {
+            match rows.next() {
                 Ok(Some((key, value))) => self.writer.row(self.out, key, value)?,
                 Ok(None) => break,
                 Err(lost @ Error::Lost { .. }) => {
@@ -99,8 +112,8 @@ impl<'a> Export<'a> {
                 }
                 Err(error) => return Err(error.into()),
             }
-            self.rows_left -= 1;
-            if self.rows_left.is_multiple_of(ROWS_PER_TICK) {
+            written += 1;
+            if written.is_multiple_of(ROWS_PER_TICK) {
                 counter.inc(ROWS_PER_TICK);
             }
         }
@@ -131,8 +144,8 @@ fn recorded_name(table: &str, format: Format) -> Option<&str> {
 }
 
 /// A dump that is kept as a backup must not pass for the whole store.
-fn warn_of_other_tables(store: &Store, written: &str) {
-    let mut others = match store.db.table_names() {
+fn warn_of_other_tables(store: &mut Access, written: &str) {
+    let mut others = match store.table_names() {
         Ok(names) => names,
         Err(error) => return tracing::warn!("other tables are left out, and cannot be listed: {error}"),
     };
@@ -156,20 +169,16 @@ impl Scan {
     pub(super) fn run(self, globals: &Globals) -> Result {
         self.options.check(self.format).map_err(Failure::bad_input)?;
         let bounds = self.keys.bounds()?;
-        let store = globals.open(&self.store, Use::Read)?;
+        let mut store = globals.access(&self.store, Use::Read)?;
         let name = globals.table_name()?;
-        let table = store.table(globals)?;
-        warn_of_other_tables(&store, name);
+        let table = store.table(name)?;
+        warn_of_other_tables(&mut store, name);
 
-        let snapshot = store.db.snapshot();
-        let range = table.map(|table| snapshot.range(&table, bounds));
-        let cursor = range.map(|range| if self.reverse { range.cursor_rev() } else { range.cursor() });
         let mut out = console::output();
-        let mut export = Export::new(&mut out, &store, self.format, &self.options);
-        if let Some(limit) = self.limit {
-            export.rows_left = limit;
-        }
-        export.table(recorded_name(name, self.format), cursor)?;
+        let mut export = Export::new(&mut out, &mut store, self.format, &self.options)?;
+        let limit = self.limit.unwrap_or(u64::MAX);
+        let rows = table.map(|table| store.rows(&table, bounds, self.reverse, limit)).transpose()?;
+        export.table(recorded_name(name, self.format), None, rows)?;
         fail_if_lost(export.finish()?)
     }
 }
@@ -184,8 +193,8 @@ impl Dump {
         if self.all_tables && globals.table.is_some() {
             return Err(Failure::bad_input("give either --all-tables or --table"));
         }
-        let store = globals.open(&self.store, Use::Read)?;
-        let write = |out: &mut dyn Write| self.write(globals, &store, format, out);
+        let mut store = globals.access(&self.store, Use::Read)?;
+        let mut write = |out: &mut dyn Write| self.write(globals, &mut store, format, out);
         let lost_ranges = match &self.output {
             Some(path) => {
                 check_replaceable(path, globals)?;
@@ -197,20 +206,24 @@ impl Dump {
     }
 
     /// Gives the number of key ranges that are missing.
-    fn write(&self, globals: &Globals, store: &Store, format: Format, out: &mut dyn Write) -> Result<u64> {
-        let snapshot = store.db.snapshot();
-        let all_rows = |table: Option<Table>| table.map(|table| snapshot.range(&table, ..).cursor());
-        let mut export = Export::new(out, store, format, &self.options);
+    fn write(
+        &self,
+        globals: &Globals,
+        store: &mut Access,
+        format: Format,
+        out: &mut dyn Write,
+    ) -> Result<u64> {
+        let mut export = Export::new(out, store, format, &self.options)?;
         if self.all_tables {
-            // No one else can write to the store, so this list is the snapshot's too.
-            for name in store.db.table_names()? {
-                export.table(Some(&name), all_rows(store.db.find_table(&name)?))?;
+            for name in store.table_names()? {
+                let table = store.table(&name)?;
+                export.whole_table(store, Some(&name), table)?;
             }
         } else {
             let name = globals.table_name()?;
-            let table = store.table(globals)?;
+            let table = store.table(name)?;
             warn_of_other_tables(store, name);
-            export.table(recorded_name(name, format), all_rows(table))?;
+            export.whole_table(store, recorded_name(name, format), table)?;
         }
         export.finish()
     }
@@ -218,7 +231,9 @@ impl Dump {
 
 /// A device, a store or a backup that is named by mistake must survive.
 fn check_replaceable(path: &Path, globals: &Globals) -> Result {
-    let is_store = || !matches!(globals.options().read_only(true).open(path), Err(Error::NotAStore { .. }));
+    let is_store = || {
+        !matches!(globals.options().read_only(true).listen(false).open(path), Err(Error::NotAStore { .. }))
+    };
     if path.exists() && (!path.is_file() || is_backup(path) || is_store()) {
         let refusal = "this is a store, a backup, or not a regular file, so it is not replaced";
         return Err(Failure::bad_input(refusal).about(path.display()));

@@ -134,8 +134,8 @@ impl Grow {
 
 impl Compact {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let store = globals.open_with(&self.store, Use::Write, globals.cancellable_options())?;
-        let CompactReport { moves, size_before, size_after, .. } = store.db.compact()?;
+        let mut store = globals.access_with(&self.store, Use::Write, globals.cancellable_options())?;
+        let CompactReport { moves, size_before, size_after, .. } = store.compact()?;
         store.close_after_commit();
         if self.json {
             return console::print_json(

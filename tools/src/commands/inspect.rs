@@ -15,8 +15,8 @@ use crate::console;
 use crate::failure::Result;
 use crate::store::{Globals, Spelling, Use};
 use crate::text::json::{seconds, set_bytes};
-use crate::text::timestamp::timestamp;
 use crate::text::key_range;
+use crate::text::timestamp::timestamp;
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("what").required(true).args(["key", "page", "map", "log"]))]

@@ -96,9 +96,9 @@ impl Put {
 impl Get {
     pub(super) fn run(self, globals: &Globals) -> Result {
         let key = self.spelling.key(&self.key)?;
-        let store = globals.open(&self.store, Use::Read)?;
-        let value = match store.table(globals)? {
-            Some(table) => store.db.snapshot().get(&table, &key)?,
+        let mut store = globals.access(&self.store, Use::Read)?;
+        let value = match store.table(globals.table_name()?)? {
+            Some(table) => store.get(&table, &key)?,
             None => None,
         };
         let Some(value) = value else { return Err(no_such_key(&key, globals)) };

@@ -178,13 +178,13 @@ impl Load {
         let mut current: Option<Table> = None;
         while let Some(item) = input.next()? {
             interrupt::check()?;
-            if let Item::Table(name) = item {
+            if let Item::Table { name, types } = item {
                 if current.is_some() && globals.table.is_some() {
                     return Err(Failure::bad_input("the dump holds several tables")
                         .note("Leave out --table, and each is loaded under its own name."));
                 }
                 let name = globals.table.as_deref().or(name.as_deref()).unwrap_or(DEFAULT_TABLE);
-                current = Some(store.db.table(name)?);
+                current = Some(store.db.table_with_types(name, types.as_deref())?);
                 continue;
             }
             // The table is made only now, so that an input without rows makes none.

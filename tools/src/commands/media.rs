@@ -90,10 +90,9 @@ fn conclude(json: Option<Value>, summary: &str, lost: &[LostRange]) -> Result {
 
 impl Backup {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let store =
-            globals.open_with(&self.store, Use::Read, globals.cancellable_options().force(self.force))?;
+        let mut store =
+            globals.access_with(&self.store, Use::Read, globals.cancellable_options().force(self.force))?;
         let report = store
-            .db
             .backup(&self.file)
             .map_err(|error| about(&self.file, error).if_interrupted("No backup was written."))?;
         store.close_after_commit();
@@ -107,8 +106,11 @@ impl Backup {
             "lost": to_json::lost(&report.lost),
         });
         let file = self.file.display();
-        let summary =
-            format!("wrote {file}: {pages}, {}, as of {}, up to LSN {lsn}", size(report.bytes), timestamp(report.time));
+        let summary = format!(
+            "wrote {file}: {pages}, {}, as of {}, up to LSN {lsn}",
+            size(report.bytes),
+            timestamp(report.time)
+        );
         conclude(self.json.then_some(json), &summary, &report.lost)
     }
 }
@@ -124,7 +126,9 @@ impl Restore {
         }
         if let Some(time) = self.until_time {
             if globals.archive.is_none() {
-                return Err(Failure::bad_input("--until-time needs the log archive").note("Add --archive DIR."));
+                return Err(
+                    Failure::bad_input("--until-time needs the log archive").note("Add --archive DIR.")
+                );
             }
             from = from.until_time(time);
         }

@@ -6,12 +6,11 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use crate::access::Bounds;
 use crate::console;
 use crate::failure::{Failure, Result};
 use crate::store::{Globals, Spelling, Use};
 use crate::text::units::count;
-
-pub(super) type Bounds = (Bound<Vec<u8>>, Bound<Vec<u8>>);
 
 #[derive(Args)]
 pub(super) struct Keys {

@@ -25,7 +25,7 @@ pub(crate) struct Status {
 
 impl Status {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let health = globals.open(&self.store, Use::Look)?.db.health();
+        let health = globals.access(&self.store, Use::Look)?.health()?;
         match (self.json, self.prometheus) {
             (true, _) => console::print_json(&as_json(&health)),
             (_, true) => console::print(health.prometheus().trim_end()),
@@ -148,7 +148,11 @@ fn as_text(health: &Health) -> String {
         }
     }
     if let Some(oldest) = health.oldest_snapshot {
-        lines.push(format!("snapshot  the oldest is {} old, and holds {} of log", time(oldest.age), size(oldest.log_bytes)));
+        lines.push(format!(
+            "snapshot  the oldest is {} old, and holds {} of log",
+            time(oldest.age),
+            size(oldest.log_bytes)
+        ));
     }
     if let Some(error) = writes_stopped(health) {
         lines.push(format!("warning   writes have stopped: {error}"));

@@ -28,7 +28,7 @@ pub(crate) struct DropTable {
 
 impl Tables {
     pub(super) fn run(self, globals: &Globals) -> Result {
-        let names = globals.open(&self.store, Use::Look)?.db.table_names()?;
+        let names = globals.access(&self.store, Use::Look)?.table_names()?;
         if self.json {
             return console::print_json(&serde_json::json!({ "tables": names }));
         }

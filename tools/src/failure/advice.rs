@@ -63,6 +63,7 @@ pub(super) fn next_step(error: &Error) -> Option<String> {
         Error::KeyTooLong { .. } => "Use a shorter key, such as a hash of this one.",
         Error::ValueTooLong { .. } => "Split the value over several keys.",
         Error::NoSuchTable { .. } => "`mendb tables` lists the tables.",
+        Error::WrongTypes { .. } => "Load the dump into another store, or drop that table first.",
         Error::NoSuchPage { .. } => "`mendb inspect --key` names the page that holds a key.",
         Error::TransactionTooLarge { .. } => "Change fewer rows at once, or format with a larger --log-size.",
         Error::ReadOnly => "Leave out --read-only.",

@@ -119,6 +119,7 @@ impl From<Error> for Failure {
             | Error::InvalidTableName { .. }
             | Error::NoSuchPage { .. }
             | Error::TimeNotCovered { .. }
+            | Error::WrongTypes { .. }
             | Error::ReadOnly => Exit::BadInput,
             Error::NoSuchTable { .. } => Exit::Negative,
             Error::Cancelled => Exit::Interrupted,
@@ -129,7 +130,9 @@ impl From<Error> for Failure {
             // Only a signal cancels anything here.
             Error::Cancelled => Self::interrupted(),
             // The message ends in the library's advice, which the note gives as commands.
-            Error::Lost { .. } => Self::new(exit, message.rsplit_once("; ").map_or(&*message, |(cause, _)| cause)),
+            Error::Lost { .. } => {
+                Self::new(exit, message.rsplit_once("; ").map_or(&*message, |(cause, _)| cause))
+            }
             _ => Self::new(exit, message),
         };
         match advice::next_step(&error) {

@@ -80,7 +80,7 @@ impl Parser {
             }
         }
         self.spelling = Some(spelling);
-        Ok(Some(Item::Table(name)))
+        Ok(Some(Item::Table { name, types: None }))
     }
 
     /// Reads a line that is not data, and returns its number.
@@ -208,7 +208,12 @@ impl Writer {
 }
 
 impl super::Writer for Writer {
-    fn begin(&mut self, out: &mut dyn Write, table: Option<&str>) -> Result<(), WriteError> {
+    fn begin(
+        &mut self,
+        out: &mut dyn Write,
+        table: Option<&str>,
+        _types: Option<&str>,
+    ) -> Result<(), WriteError> {
         let database = match table {
             Some(name) if name.contains(['\r', '\n']) => {
                 return Err(WriteError::TableName(quoted(name.as_bytes())));

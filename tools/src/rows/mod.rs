@@ -36,8 +36,8 @@ pub(crate) struct Row {
 pub(crate) enum Item {
     /// A row, now in the caller's buffers.
     Row,
-    /// The rows that follow belong to this table. `None` is the unnamed database of an LMDB dump.
-    Table(Option<String>),
+    /// The rows that follow belong to this table. The one without a name is the unnamed database of an LMDB dump.
+    Table { name: Option<String>, types: Option<String> },
 }
 
 /// The part of reading that differs between formats.
@@ -90,8 +90,13 @@ impl Reader {
 
 /// Writes rows of one format. Each table's rows go between `begin` and `end`.
 pub(crate) trait Writer {
-    /// JSON Lines and LMDB's format record the name, if one is given.
-    fn begin(&mut self, _out: &mut dyn Write, _table: Option<&str>) -> Result<(), WriteError> {
+    /// JSON Lines and LMDB's format record the name, if one is given. JSON Lines records the types with it.
+    fn begin(
+        &mut self,
+        _out: &mut dyn Write,
+        _table: Option<&str>,
+        _types: Option<&str>,
+    ) -> Result<(), WriteError> {
         Ok(())
     }
 

@@ -45,7 +45,9 @@ mod tests {
     #[test]
     fn a_time_that_could_mean_two_things_is_refused() {
         assert!(parse_timestamp("2026-12-19T10:00:00").unwrap_err().contains("no zone"));
-        for text in ["", "yesterday", "2026-12-19", "20261219", "20261219100000", "2026-02-30T00:00:00Z", "NaN"] {
+        for text in
+            ["", "yesterday", "2026-12-19", "20261219", "20261219100000", "2026-02-30T00:00:00Z", "NaN"]
+        {
             assert!(parse_timestamp(text).is_err(), "{text}");
         }
     }

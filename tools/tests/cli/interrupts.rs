@@ -14,7 +14,7 @@ fn handles(child: &Child, signal: Signal) -> bool {
 }
 
 /// Sends SIGINT as soon as the command is ready for it.
-fn interrupt(shell: &Shell, words: &str) -> Output {
+pub(crate) fn interrupt(shell: &Shell, words: &str) -> Output {
     let mut child = shell.command(words).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     while child.try_wait().unwrap().is_none() {
         // The handler of SIGTERM is set last.

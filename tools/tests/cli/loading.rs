@@ -173,3 +173,20 @@ fn a_load_goes_on_when_nobody_reads_its_acknowledgements() {
     );
     assert_eq!(shell.ok("dump s"), rows(0..10));
 }
+
+#[test]
+fn a_dump_of_all_tables_keeps_their_types() {
+    let shell = Shell::new();
+    let db = mendb::Db::open(shell.path("s")).unwrap();
+    let born = db.typed_table::<String, u16>("born").unwrap();
+    db.write(|tx| born.put(tx, "ada", 1815)).unwrap();
+    drop(db);
+    shell.ok("dump s --all-tables --output all.jsonl");
+    shell.ok("load copy all.jsonl");
+    let db = mendb::Db::open(shell.path("copy")).unwrap();
+    let born = db.typed_table::<String, u16>("born").unwrap();
+    assert_eq!(born.get(&db.snapshot(), "ada").unwrap(), Some(1815));
+
+    shell.ok("put plain k v --table born");
+    assert!(shell.says(2, "load plain all.jsonl").contains("plain bytes"));
+}

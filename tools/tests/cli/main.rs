@@ -4,6 +4,7 @@ mod basics;
 mod damage;
 mod formats;
 mod interrupts;
+mod live;
 mod loading;
 mod media;
 mod refusals;

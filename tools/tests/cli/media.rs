@@ -36,6 +36,39 @@ fn a_backup_and_the_archive_restore_each_moment() {
 }
 
 #[test]
+fn the_archive_lists_the_times_that_a_restore_takes() {
+    let shell = Shell::loaded(10);
+    shell.ok("backup s b --archive log");
+    shell.ok("put s later 1");
+    let listed = shell.ok("archive log");
+    let time = listed.split_whitespace().last().unwrap();
+    let message = shell.says(2, &format!("restore b new --archive log --until-time {time}"));
+    assert!(message.contains("no commit after") && message.contains(time), "{message}");
+    shell.ok("delete-range s --prefix k");
+    shell.ok("put s last 1");
+
+    assert!(shell.ok(&format!("restore b new --archive log --until-time {time}")).contains(time));
+    assert_eq!(shell.ok("dump new"), rows(0..10) + "{\"key\":\"later\",\"value\":\"1\"}\n");
+    assert!(
+        shell.says(2, "restore b old --archive log --until-time 2020-01-01T00:00:00+01:00").contains("newer")
+    );
+    assert!(shell.says(2, &format!("restore b old --until-time {time}")).contains("--archive"));
+    assert!(!shell.path("old").exists());
+
+    let whole = &shell.json(0, "archive log --json")["stores"][0];
+    assert_eq!(whole["ranges"][0]["to_lsn"], shell.json(0, "status s --json")["log"]["end_lsn"]);
+    let mut pieces = Vec::from_iter(shell.path("log").read_dir().unwrap().map(|file| file.unwrap().path()));
+    pieces.sort();
+    remove_file(&pieces[1]).unwrap();
+    let broken = &shell.json(0, "archive log --json")["stores"][0];
+    assert_eq!(broken["gaps"][0]["from_lsn"], broken["ranges"][0]["to_lsn"]);
+    assert_eq!(broken["ranges"][1]["to_time"], whole["ranges"][0]["to_time"]);
+    assert!(
+        shell.ok("archive log").contains("gap  LSN") && shell.says(4, "archive missing").contains("missing")
+    );
+}
+
+#[test]
 fn a_killed_backup_leaves_the_old_one_and_nothing_that_passes_for_a_new_one() {
     let shell = Shell::loaded(100_000);
     shell.ok("backup s b");
@@ -180,6 +213,9 @@ fn a_durable_commit_succeeds_even_if_the_archive_or_the_output_then_fails() {
         "delete s k",
         "delete-range s --prefix k0",
         "drop-table s t --yes",
+        "scrub s",
+        "compact s",
+        "grow s --size 128MiB",
     ];
     for words in commands {
         let warning = shell.says(0, words);

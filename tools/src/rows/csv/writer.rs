@@ -62,7 +62,12 @@ impl Writer {
 }
 
 impl crate::rows::Writer for Writer {
-    fn begin(&mut self, out: &mut dyn Write, _table: Option<&str>) -> Result<(), WriteError> {
+    fn begin(
+        &mut self,
+        out: &mut dyn Write,
+        _table: Option<&str>,
+        _types: Option<&str>,
+    ) -> Result<(), WriteError> {
         if self.options.spreadsheet {
             out.write_all(BYTE_ORDER_MARK)?;
         }

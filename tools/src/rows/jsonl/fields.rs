@@ -27,6 +27,7 @@ pub(super) struct Fields<'a> {
     pub(super) key: Option<Field<'a>>,
     pub(super) value: Option<Field<'a>>,
     pub(super) table: Option<&'a RawValue>,
+    pub(super) types: Option<&'a RawValue>,
     pub(super) has_others: bool,
 }
 
@@ -63,10 +64,10 @@ impl<'de> Visitor<'de> for &Names {
             if is_key || is_value {
                 continue;
             }
-            if name == "table" {
-                fields.table = Some(json);
-            } else {
-                fields.has_others = true;
+            match &*name {
+                "table" => fields.table = Some(json),
+                "types" => fields.types = Some(json),
+                _ => fields.has_others = true,
             }
         }
         Ok(fields)

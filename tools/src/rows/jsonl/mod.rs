@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! {"table":"users"}                              only in a dump of several tables, also for an empty one
+//! {"table":"ids","types":"u64 -> String"}        the same, for a typed table
 //! {"table":"users","key":"ada","value":"1815"}   `key_base64` or `value_base64` for bytes that are not UTF-8
 //! ```
 //!
@@ -70,7 +71,8 @@ impl Parser {
         };
         if is_announcement && table.is_some() {
             self.table = table;
-            return Ok(Item::Table(self.table.clone()));
+            let types = fields.types.map(string).transpose().map_err(at_line)?;
+            return Ok(Item::Table { name: self.table.clone(), types });
         }
 
         row.key = self.key(fields.key).map_err(at_line)?;
@@ -78,7 +80,8 @@ impl Parser {
             Some(name) => self.value(fields.value, name).map_err(at_line)?,
             None => text.into(),
         };
-        let leaves_fields_out = fields.has_others || (fields.table.is_some() && table.is_none());
+        let leaves_fields_out =
+            fields.has_others || fields.types.is_some() || (fields.table.is_some() && table.is_none());
         if leaves_fields_out && !self.fields_chosen && !self.warned {
             self.warned = true;
             tracing::warn!("line {line} has fields besides the key and the value; they are not loaded");
@@ -86,7 +89,7 @@ impl Parser {
         if table.is_some() && table != self.table {
             self.table = table;
             self.row_pending = true;
-            return Ok(Item::Table(self.table.clone()));
+            return Ok(Item::Table { name: self.table.clone(), types: None });
         }
         Ok(Item::Row)
     }

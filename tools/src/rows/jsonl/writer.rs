@@ -40,10 +40,16 @@ impl Writer {
 }
 
 impl crate::rows::Writer for Writer {
-    fn begin(&mut self, out: &mut dyn Write, table: Option<&str>) -> Result<(), WriteError> {
+    fn begin(
+        &mut self,
+        out: &mut dyn Write,
+        table: Option<&str>,
+        types: Option<&str>,
+    ) -> Result<(), WriteError> {
         self.table = table.map(|name| serde_json::Value::from(name).to_string());
         if let Some(table) = &self.table {
-            writeln!(out, "{{\"table\":{table}}}")?;
+            let types = types.map(|types| format!(",\"types\":{}", serde_json::Value::from(types)));
+            writeln!(out, "{{\"table\":{table}{}}}", types.unwrap_or_default())?;
         }
         Ok(())
     }

@@ -110,7 +110,7 @@ fn a_rows_table_counts_only_in_a_dump_that_announces_tables() {
         let mut row = Row::default();
         std::iter::from_fn(|| reader.next(&mut row).unwrap()).collect::<Vec<_>>()
     };
-    let table = |name: &str| Item::Table(Some(name.into()));
+    let table = |name: &str| Item::Table { name: Some(name.into()), types: None };
     let row = r#"{"table":"b","key":"k","value":"v"}"#;
     assert_eq!(items(row.into()), [Item::Row]);
     assert_eq!(

@@ -20,7 +20,8 @@ fn each_database_is_announced_even_if_it_is_empty() {
     let dump = "VERSION=3\ndatabase=a b\nHEADER=END\nDATA=END\nVERSION=3\nHEADER=END\n 61\n 62\nDATA=END\n";
     let (mut reader, mut row) = (reader(Format::Mdb, "", Cursor::new(dump)), Row::default());
     let items: Vec<_> = std::iter::from_fn(|| reader.next(&mut row).unwrap()).collect();
-    assert_eq!(items, [Item::Table(Some("a b".into())), Item::Table(None), Item::Row]);
+    let table = |name| Item::Table { name, types: None };
+    assert_eq!(items, [table(Some("a b".into())), table(None), Item::Row]);
 }
 
 #[test]

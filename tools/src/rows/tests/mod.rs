@@ -60,7 +60,7 @@ fn read(format: Format, options: &str, input: impl AsRef<[u8]>) -> Result<Rows, 
 
 fn write(format: Format, options: &str, rows: &Rows) -> Result<Vec<u8>, WriteError> {
     let (mut out, mut writer) = (Vec::new(), writer(format, &flags(options), LIMITS, 0));
-    writer.begin(&mut out, None)?;
+    writer.begin(&mut out, None, None)?;
     for (key, value) in rows {
         writer.row(&mut out, key, value)?;
     }
