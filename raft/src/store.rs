@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! raft/meta                    one row for each `Meta`
-//! raft/log                     index, as 8 big-endian bytes -> entry
+//! raft/log                     the entries; see `log/row.rs`
 //! raft/state/GENERATION/NAME   the user's tables
 //! ```
 //!

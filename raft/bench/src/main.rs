@@ -35,8 +35,11 @@ struct Arguments {
     #[arg(default_value = ".")]
     folder: PathBuf,
     /// How many turns of half a second each store gets, for each row.
-    #[arg(long, default_value_t = 12, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    #[arg(long, default_value_t = 18, value_parser = clap::value_parser!(u32).range(1..=1000))]
     turns: u32,
+    /// The page size of mendb's store, in bytes.
+    #[arg(long, default_value_t = 4096)]
+    page_size: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -101,7 +104,7 @@ impl<L: RaftLogStorage<Types>> Subject<L> {
 async fn measure(arguments: &Arguments, workload: Workload) -> Result<()> {
     let folder = tempfile::Builder::new().prefix("mendb-raft-bench-").tempdir_in(&arguments.folder)?;
     let path = |name| folder.path().join(name);
-    let db = mendb::Db::open(path("log.mendb"))?;
+    let db = mendb::Options::new().page_size(arguments.page_size).open(path("log.mendb"))?;
     let mut mendb = Subject::new(LogStore::open(&db).await?, workload);
     let mut inline = Subject::new(RocksLog::open(&path("inline"), WritesOn::Runtime)?, workload);
     let mut pooled = Subject::new(RocksLog::open(&path("pooled"), WritesOn::BlockingThread)?, workload);

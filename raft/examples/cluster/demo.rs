@@ -206,7 +206,8 @@ impl Cluster<'_> {
     async fn await_catch_up(&self, node: &Process) -> Result<()> {
         let target: u64 = loop {
             // The leader first confirms that it still leads, which fails if a quorum is slow to answer.
-            if let Ok(committed) = self.client.call(self.leader().await?.port, "/admin/committed", &()).await {
+            if let Ok(committed) = self.client.call(self.leader().await?.port, "/admin/committed", &()).await
+            {
                 break committed;
             }
             sleep(POLL_INTERVAL).await;

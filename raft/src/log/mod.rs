@@ -7,9 +7,9 @@
 //!   openraft purges the log without waiting for the install. A crash between the two would leave a node that has
 //!   neither, so such a purge is only noted in memory, and the install's own commit records it.
 
-mod key;
 mod purger;
 mod reader;
+mod row;
 mod writer;
 
 use std::fmt;
@@ -26,10 +26,10 @@ use openraft::{
 };
 use parking_lot::Mutex;
 
-use self::key::{key_of, last_index};
 use self::purger::Purger;
 pub use self::reader::LogReader;
-use self::writer::{Change, EncodedEntry, Writer};
+use self::row::{Row, add_entry, key_of, last_index};
+use self::writer::{Change, Writer};
 use crate::codec::{decode, encode};
 use crate::error::{During, Error, Result};
 use crate::store::{Job, Meta, Store};
@@ -158,7 +158,11 @@ impl<C: RaftTypeConfig> RaftLogStorage<C> for LogStore<C> {
             let snapshot = log.store.db.snapshot();
             let purged = log.purged();
             let last = match snapshot.range(&log.store.log, key_of(purged.next_index())..).next_back() {
-                Some(row) => Some(decode::<C::Entry>("an entry", &row?.1)?.get_log_id().clone()),
+                Some(row) => {
+                    let (key, value) = row?;
+                    let entry: C::Entry = decode("an entry", Row::parse(&key, &value)?.last_entry())?;
+                    Some(entry.get_log_id().clone())
+                }
                 None => purged.clone(),
             };
             Ok(LogState { last_purged_log_id: purged, last_log_id: last })
@@ -185,13 +189,12 @@ impl<C: RaftTypeConfig> RaftLogStorage<C> for LogStore<C> {
         I: IntoIterator<Item = C::Entry> + OptionalSend,
         I::IntoIter: OptionalSend,
     {
-        let encoded = |entry: C::Entry| {
-            Ok(EncodedEntry { index: entry.get_log_id().index, bytes: encode("an entry", &entry)? })
-        };
-        let entries = entries.into_iter().map(encoded).collect::<Result<_>>();
-        let change = Change::Append(entries.during(Write, ErrorSubject::Logs)?);
+        let mut rows = Vec::new();
+        for entry in entries {
+            add_entry(&mut rows, entry.get_log_id().index, &entry).during(Write, ErrorSubject::Logs)?;
+        }
         let done = Box::new(|result: Result<()>| callback.log_io_completed(result.map_err(io::Error::other)));
-        self.log().writer.submit(change, done).await.during(Write, ErrorSubject::Logs)
+        self.log().writer.submit(Change::Append(rows), done).await.during(Write, ErrorSubject::Logs)
     }
 
     async fn truncate(&mut self, first: LogId<C::NodeId>) -> Result<(), StorageError<C::NodeId>> {

@@ -8,7 +8,7 @@ use std::sync::mpsc::{self, TryRecvError};
 
 use mendb::Durability;
 
-use super::key::{index_of, key_of};
+use super::row::{index_of, key_of};
 use crate::error::Result;
 use crate::store::{Store, spawn_thread};
 
@@ -49,15 +49,19 @@ fn serve(store: &Store, requests: &mpsc::Receiver<u64>) -> Result<()> {
     Ok(())
 }
 
-/// Deletes the first entries of `from..end`, and says where to go on.
+/// Deletes the first rows that end within `from..end`, and says where to go on.
 fn delete_some(store: &Store, from: u64, end: u64) -> Result<u64> {
-    let first = store.db.snapshot().range(&store.log, key_of(from)..key_of(end)).next().transpose()?;
-    let Some((first, _)) = first else { return Ok(end) };
-    let first = index_of(&first)?;
-    let next = end.min(first + store.delete_step);
-    store.db.write(|tx| {
+    let next = end.min(from + store.delete_step);
+    let deleted = store.db.write(|tx| {
         tx.set_durability(Durability::Relaxed);
-        tx.delete_range(&store.log, key_of(first)..key_of(next))
+        tx.delete_range(&store.log, key_of(from)..key_of(next))
     })?;
-    Ok(next)
+    if deleted > 0 {
+        return Ok(next);
+    }
+    // The log does not start at 0, and a snapshot makes it jump ahead.
+    match store.db.snapshot().range(&store.log, key_of(next)..key_of(end)).next().transpose()? {
+        Some((key, _)) => index_of(&key),
+        None => Ok(end),
+    }
 }

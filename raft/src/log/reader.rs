@@ -8,7 +8,7 @@ use openraft::ErrorVerb::Read;
 use openraft::{ErrorSubject, LogIdOptionExt, OptionalSend, RaftLogReader, RaftTypeConfig, StorageError};
 
 use super::Log;
-use super::key::{index_of, key_of};
+use super::row::{Row, key_of};
 use super::writer::Change;
 use crate::codec::decode;
 use crate::error::{During, Error, Result};
@@ -34,18 +34,26 @@ impl<C: RaftTypeConfig> LogReader<C> {
             let snapshot = store.db.snapshot();
             let start = range.start.max(log.purged().next_index());
             let mut found = Found { start, first: None, entries: Vec::new() };
-            let mut rows = snapshot.range(&store.log, key_of(start)..key_of(range.end.max(start))).cursor();
+            let mut rows = snapshot.range(&store.log, key_of(start)..).cursor();
+            let mut next = start;
             let mut bytes = 0;
-            while bytes < max_bytes
+            while next < range.end
+                && bytes < max_bytes
                 && let Some((key, value)) = rows.next()?
             {
-                let index = index_of(key)?;
-                let expected = *found.first.get_or_insert(index) + found.entries.len() as u64;
-                if index != expected {
-                    return Err(Error::MissingEntry { index: expected });
+                for (index, entry) in
+                    Row::parse(key, value)?.entries().skip_while(|(index, _)| *index < start)
+                {
+                    if index != next && found.first.is_some() {
+                        return Err(Error::MissingEntry { index: next });
+                    }
+                    found.first.get_or_insert(index);
+                    next = index + 1;
+                    if index < range.end {
+                        found.entries.push(decode("an entry", entry)?);
+                        bytes += entry.len();
+                    }
                 }
-                found.entries.push(decode("an entry", value)?);
-                bytes += value.len();
             }
             Ok(found)
         });
@@ -71,7 +79,7 @@ impl<C: RaftTypeConfig> LogReader<C> {
 struct Found<E> {
     /// The first index that was asked for and is not purged.
     start: u64,
-    /// The index of the first of `entries`.
+    /// The first index from there on that the log has.
     first: Option<u64>,
     entries: Vec<E>,
 }

@@ -7,26 +7,25 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use mendb::{Durability, Transaction};
 use tokio::sync::{mpsc, oneshot};
 
-use super::key::{key_of, last_index};
+use super::row::{NewRow, Row, key_of, last_index};
 use crate::error::{Error, Result};
 use crate::store::{Meta, Store, spawn_thread};
 
 /// Whoever submits more changes than this waits for the device.
 const MAX_QUEUED_CHANGES: usize = 256;
-/// An append may be larger than mendb's log, so a transaction takes no more entries once it has this much.
+/// An append may be larger than mendb's log, so a transaction takes no more rows once it has this much.
 const MAX_APPENDED_BYTES: usize = 1 << 20;
-
-pub(super) struct EncodedEntry {
-    pub index: u64,
-    pub bytes: Vec<u8>,
-}
+/// Waking this thread costs about a tenth of a flush. So while changes follow each other more closely than this, it
+/// stays awake for the next.
+const MAX_BUSY_WAIT: Duration = Duration::from_micros(150);
 
 pub(super) enum Change {
-    Append(Vec<EncodedEntry>),
+    Append(Vec<NewRow>),
     Vote(Vec<u8>),
     Truncate {
         from: u64,
@@ -88,7 +87,16 @@ struct Worker {
 impl Worker {
     fn serve(&self, mut requests: mpsc::Receiver<Request>) {
         let mut batch = Vec::new();
-        while requests.blocking_recv_many(&mut batch, MAX_QUEUED_CHANGES) > 0 {
+        let mut is_busy = false;
+        loop {
+            let idle_since = Instant::now();
+            while is_busy && requests.is_empty() && idle_since.elapsed() < MAX_BUSY_WAIT {
+                std::thread::yield_now();
+            }
+            if requests.blocking_recv_many(&mut batch, MAX_QUEUED_CHANGES) == 0 {
+                return;
+            }
+            is_busy = idle_since.elapsed() < MAX_BUSY_WAIT;
             let result = self.write_batch(&batch).inspect_err(|error| self.store.fail(error));
             for request in batch.drain(..) {
                 (request.done)(result.clone());
@@ -105,9 +113,9 @@ impl Worker {
             let durability =
                 if changes.peek().is_some() { Durability::Relaxed } else { Durability::Immediate };
             match change {
-                Change::Append(entries) => self.append(entries, durability)?,
+                Change::Append(rows) => self.append(rows, durability)?,
                 Change::Vote(vote) => {
-                    self.commit(durability, |tx| tx.put(&self.store.meta, Meta::Vote.key(), vote))?
+                    self.commit(durability, |tx| Ok(tx.put(&self.store.meta, Meta::Vote.key(), vote)?))?
                 }
                 Change::Truncate { from } => self.truncate(*from)?,
                 Change::Nothing => {}
@@ -116,31 +124,31 @@ impl Worker {
         Ok(())
     }
 
-    fn commit(&self, durability: Durability, body: impl Fn(&Transaction) -> mendb::Result<()>) -> Result<()> {
-        Ok(self.store.db.write(|tx| {
+    fn commit(&self, durability: Durability, body: impl Fn(&Transaction) -> Result<()>) -> Result<()> {
+        self.store.db.write_with(|tx| {
             tx.set_durability(durability);
             body(tx)
-        })?)
+        })
     }
 
-    fn append(&self, entries: &[EncodedEntry], durability: Durability) -> Result<()> {
-        let put = |entries: &[EncodedEntry], durability| {
-            let rows = || entries.iter().map(|entry| (key_of(entry.index), &entry.bytes));
-            self.commit(durability, |tx| tx.put_many(&self.store.log, rows()))
-        };
+    fn put(&self, tx: &Transaction, rows: &[NewRow]) -> Result<()> {
+        Ok(tx.put_many(&self.store.log, rows.iter().map(|row| (key_of(row.last), &row.value)))?)
+    }
+
+    fn append(&self, rows: &[NewRow], durability: Durability) -> Result<()> {
         let mut first = 0;
         let mut bytes = 0;
-        for (at, entry) in entries.iter().enumerate() {
+        for (at, row) in rows.iter().enumerate() {
             if bytes >= MAX_APPENDED_BYTES {
-                put(&entries[first..at], Durability::Relaxed)?;
+                self.commit(Durability::Relaxed, |tx| self.put(tx, &rows[first..at]))?;
                 first = at;
                 bytes = 0;
             }
-            bytes += entry.bytes.len();
+            bytes += row.value.len();
         }
-        put(&entries[first..], durability)?;
-        if let Some(last) = entries.last() {
-            self.written_end.store(last.index + 1, Ordering::Release);
+        self.commit(durability, |tx| self.put(tx, &rows[first..]))?;
+        if let Some(row) = rows.last() {
+            self.written_end.store(row.last + 1, Ordering::Release);
         }
         Ok(())
     }
@@ -149,9 +157,13 @@ impl Worker {
     fn truncate(&self, from: u64) -> Result<()> {
         self.written_end.fetch_min(from, Ordering::Release);
         while let Some(last) = last_index(&self.store, from)? {
-            let first = from.max((last + 1).saturating_sub(self.store.delete_step));
-            let keys = key_of(first)..=key_of(last);
-            self.commit(Durability::Relaxed, |tx| tx.delete_range(&self.store.log, keys.clone()).map(drop))?;
+            let end = from.max((last + 1).saturating_sub(self.store.delete_step));
+            self.commit(Durability::Relaxed, |tx| {
+                let lowest = tx.range(&self.store.log, key_of(end)..).next().transpose()?;
+                tx.delete_range(&self.store.log, key_of(end)..)?;
+                let Some((key, value)) = lowest else { return Ok(()) };
+                self.put(tx, Row::parse(&key, &value)?.truncated(end).as_slice())
+            })?;
         }
         Ok(self.store.db.sync()?)
     }
