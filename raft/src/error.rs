@@ -16,8 +16,8 @@ pub enum Error {
     /// The store knows from an earlier read or scrub that keys of this node are gone.
     #[error("keys of table {:?} are lost beyond repair", .0.table)]
     Lost(LostRange),
-    /// The log has a hole, as that of a salvaged store may.
-    #[error("entry {index} is lost: the log has a hole there")]
+    /// The log has a hole or ends early, as that of a salvaged store may.
+    #[error("entry {index} is lost: it is missing from the log")]
     MissingEntry { index: u64 },
     /// A value's `Serialize` failed.
     #[error("cannot encode {what}: {reason}")]

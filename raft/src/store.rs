@@ -31,6 +31,8 @@ const MAX_DELETED_BYTES: usize = 1 << 20;
 pub(crate) enum Meta {
     Format,
     Vote,
+    /// The index after the last entry that was acknowledged. A log that ends before it has lost entries.
+    End,
     /// The id of the last entry that was purged. Entries up to it may still await their deletion.
     Purged,
     /// The id of the last entry that the state has, and the last membership up to there.
@@ -45,6 +47,7 @@ impl Meta {
         match self {
             Meta::Format => "format",
             Meta::Vote => "vote",
+            Meta::End => "end",
             Meta::Purged => "purged",
             Meta::Applied => "applied",
             Meta::Membership => "membership",

@@ -56,10 +56,14 @@ impl<N: NodeId> Log<N> {
         let store = Arc::new(Store::open(db)?);
         let snapshot = store.db.snapshot();
         let purged: Option<LogId<N>> = store.get(&snapshot, Meta::Purged)?;
-        let end = last_index(&store, purged.next_index())?.map_or(0, |last| last + 1);
+        let start = purged.next_index();
+        let end = last_index(&store, start)?.map_or(start, |last| last + 1);
+        if store.get(&snapshot, Meta::End)?.is_some_and(|acknowledged: u64| acknowledged > end) {
+            return Err(Error::MissingEntry { index: end });
+        }
         let purger = Purger::start(store.clone())?;
         // A crash may have interrupted this.
-        purger.delete_below(purged.next_index());
+        purger.delete_below(start);
         Ok(Log { purged: Mutex::new(purged), writer: Writer::start(store.clone(), end)?, purger, store })
     }
 

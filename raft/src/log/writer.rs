@@ -20,6 +20,9 @@ use crate::store::{Meta, Store, spawn_thread};
 const MAX_QUEUED_CHANGES: usize = 256;
 /// An append may be larger than mendb's log, so a transaction takes no more rows once it has this much.
 const MAX_APPENDED_BYTES: usize = 1 << 20;
+/// mendb holds its background writes back for a stream of small commits, but takes larger ones for a bulk load. So
+/// rows beyond this size are committed first, and the commit that waits for the device is always a small one.
+const SMALL_COMMIT_BYTES: usize = 8 << 10;
 /// Waking this thread costs about a tenth of a flush. So while changes follow each other more closely than this, it
 /// stays awake for the next.
 const MAX_BUSY_WAIT: Duration = Duration::from_micros(150);
@@ -136,20 +139,25 @@ impl Worker {
     }
 
     fn append(&self, rows: &[NewRow], durability: Durability) -> Result<()> {
+        let Some(end) = rows.last().map(|row| row.last + 1) else {
+            return self.commit(durability, |_| Ok(()));
+        };
         let mut first = 0;
         let mut bytes = 0;
-        for (at, row) in rows.iter().enumerate() {
-            if bytes >= MAX_APPENDED_BYTES {
-                self.commit(Durability::Relaxed, |tx| self.put(tx, &rows[first..at]))?;
-                first = at;
+        for (next, row) in (1..).zip(rows) {
+            bytes += row.value.len();
+            let limit = if next == rows.len() { SMALL_COMMIT_BYTES } else { MAX_APPENDED_BYTES };
+            if bytes >= limit {
+                self.commit(Durability::Relaxed, |tx| self.put(tx, &rows[first..next]))?;
+                first = next;
                 bytes = 0;
             }
-            bytes += row.value.len();
         }
-        self.commit(durability, |tx| self.put(tx, &rows[first..]))?;
-        if let Some(row) = rows.last() {
-            self.written_end.store(row.last + 1, Ordering::Release);
-        }
+        self.commit(durability, |tx| {
+            self.put(tx, &rows[first..])?;
+            self.store.put(tx, Meta::End, &end)
+        })?;
+        self.written_end.store(end, Ordering::Release);
         Ok(())
     }
 
@@ -161,6 +169,7 @@ impl Worker {
             self.commit(Durability::Relaxed, |tx| {
                 let lowest = tx.range(&self.store.log, key_of(end)..).next().transpose()?;
                 tx.delete_range(&self.store.log, key_of(end)..)?;
+                self.store.put(tx, Meta::End, &end)?;
                 let Some((key, value)) = lowest else { return Ok(()) };
                 self.put(tx, Row::parse(&key, &value)?.truncated(end).as_slice())
             })?;

@@ -118,6 +118,13 @@ async fn a_hole_in_the_log_is_a_loss() {
 }
 
 #[tokio::test]
+async fn a_log_that_ends_before_its_last_acknowledged_entry_does_not_open() {
+    let rig = filled().await;
+    rig.db.delete(&rig.db.table("raft/log").unwrap(), 199u64.to_be_bytes()).unwrap();
+    assert!(matches!(Rig::open(cut_copy(&rig.device, 1)).await, Err(Error::MissingEntry { index: 199 })));
+}
+
+#[tokio::test]
 async fn one_damaged_copy_of_the_stores_log_is_mended_and_two_keep_the_node_from_starting() {
     let mut rig = Rig::sized(64 * MIB).await;
     let marker = "a block of the log that is easy to find";
