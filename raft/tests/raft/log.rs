@@ -187,7 +187,7 @@ async fn an_append_may_be_larger_than_a_transaction_and_its_purge_frees_the_page
 #[tokio::test]
 async fn a_truncation_and_a_purge_may_each_be_larger_than_a_transaction() {
     let mut rig = Rig::new().await;
-    let entries = pads(1, 0..LOG_LIMIT / 1500);
+    let entries = pads(1, 0..LOG_LIMIT / 900);
     rig.append_singly(&entries).await;
     let last = entries[entries.len() - 1].clone();
     rig.machine.apply([last.clone()]).await.unwrap();
@@ -276,7 +276,9 @@ async fn a_full_store_stops_the_node_and_keeps_what_was_acknowledged() {
         }
     };
     assert_fails(result, "is full");
-    assert!(rig.after_power_cut(1).await.entries().await == pads(1, 0..acknowledged));
+    // The append that failed may be there too.
+    let found = rig.after_power_cut(1).await.entries().await;
+    assert!(found.len() as u64 >= acknowledged && pads(1, 0..acknowledged + 500).starts_with(&found));
 }
 
 #[tokio::test]
