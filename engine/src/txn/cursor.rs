@@ -20,6 +20,9 @@ use crate::{Error, MAX_KEY_LEN, Result};
 const PREFETCH_BYTES: usize = 4096;
 const PREFETCH_STEP: usize = 256;
 
+/// Log blocks that a scan reads at once where its rows' records lie in order, as after a bulk load.
+const LOG_READ_AHEAD: u64 = 64;
+
 /// The leaf that probably comes next.
 #[derive(Default)]
 struct Upcoming {
@@ -44,6 +47,10 @@ pub(crate) struct Scan<'a> {
     skips_ghost_runs: bool,
     /// For rows whose newest version the reader does not see. Neighbours often share log blocks.
     log: Option<LogReader<'a>>,
+    /// The last leaf, by its count in `leaves_visited`, whose log blocks were fetched together.
+    log_fetched_for: usize,
+    /// Where in the log the records of the next leaf lie, if they follow in order.
+    log_ahead: std::ops::Range<u64>,
     leaf: Option<Pinned<'a>>,
     slots: std::ops::Range<usize>,
     /// The whole leaf is below the view's horizon.
@@ -71,6 +78,9 @@ impl<'a> Scan<'a> {
             keys_only: false,
             skips_ghost_runs: false,
             log: None,
+            // A short scan ends in its first leaf, and reads no block in vain.
+            log_fetched_for: 1,
+            log_ahead: 0..0,
             leaf: None,
             slots: 0..0,
             all_seen: false,
@@ -200,6 +210,7 @@ impl<'a> Scan<'a> {
         let cell = if self.reader.sees(version.stamp) {
             Some((version.kind, Found::Owned(version.value.to_vec())))
         } else {
+            self.fetch_log_for_leaf()?;
             self.reader.cell(tree, &self.key, &mut self.log)?
         };
         self.owned = match cell {
@@ -209,6 +220,29 @@ impl<'a> Scan<'a> {
             cell => cell.map(|(_, value)| value.into_vec()),
         };
         Ok(self.owned.is_some())
+    }
+
+    /// Reads, in one submission, the log blocks for the rest of the leaf's rows that the reader does not see.
+    fn fetch_log_for_leaf(&mut self) -> Result<()> {
+        let Some(leaf) = &self.leaf else { return Ok(()) };
+        if self.log_fetched_for >= self.leaves_visited {
+            return Ok(());
+        }
+        self.log_fetched_for = self.leaves_visited;
+        let stamps = self.slots.clone().chain([self.slot]).map(|slot| leaf.node().version(slot).stamp);
+        let mut blocks: Vec<u64> =
+            stamps.filter(|stamp| !self.reader.sees(*stamp)).map(|stamp| stamp.lsn.block()).collect();
+        let (Some(&first), Some(&last)) = (blocks.iter().min(), blocks.iter().max()) else { return Ok(()) };
+        let is_in_order = self.log_ahead.contains(&first) || self.log_ahead.contains(&last);
+        // Whole aligned stretches, so that the next leaves find their blocks at hand and ask for no more.
+        let stretch = |block: u64| {
+            block / LOG_READ_AHEAD * LOG_READ_AHEAD..(block / LOG_READ_AHEAD + 1) * LOG_READ_AHEAD
+        };
+        if is_in_order {
+            blocks.extend(stretch(first).chain(stretch(last)));
+        }
+        self.log_ahead = first.saturating_sub(2)..last.min(first + LOG_READ_AHEAD) + 3;
+        self.log.get_or_insert_with(|| LogReader::new(&self.reader.txns.log)).fetch(blocks, &mut [])
     }
 
     fn next_leaf(&mut self) -> Result<bool> {

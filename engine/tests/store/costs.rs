@@ -262,7 +262,7 @@ fn a_write_after_a_crash_undoes_only_the_row_in_its_way() {
 }
 
 #[test]
-fn a_scan_beneath_a_losers_changes_reads_each_log_block_once() {
+fn a_scan_beneath_a_losers_changes_reads_the_log_in_large_requests() {
     let mut rig = Rig::with_rows(3000);
     let loser = rig.db.begin().unwrap();
     (0..3000).for_each(|i| loser.put(&rig.table, key(i), "never committed").unwrap());
@@ -270,7 +270,7 @@ fn a_scan_beneath_a_losers_changes_reads_each_log_block_once() {
     rig.crash();
     let before = rig.device.ops();
     rig.assert_rows();
-    assert!(rig.device.ops() - before < 600, "{} reads", rig.device.ops() - before);
+    assert!(rig.device.ops() - before < 60, "{} submissions", rig.device.ops() - before);
 }
 
 #[test]
