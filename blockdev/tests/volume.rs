@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use mendb_blockdev::sim::Simulator;
 use mendb_blockdev::{
-    Address, AlignedBuf, BLOCK, Error, Fault, FormatOptions, PageRead, PageWrite, Side, Volume, WINDOW,
-    ZONE_BYTES,
+    Address, AlignedBuf, BLOCK, Backend, Error, Fault, FormatOptions, PageRead, PageWrite, Side, Volume,
+    WINDOW, ZONE_BYTES,
 };
 
 const MIB: u64 = 1 << 20;
@@ -208,4 +208,84 @@ fn the_decoders_survive_random_input() {
         mendb_blockdev::fuzz::remap(&bytes[60..60 + 7 * random.usize(..6)]);
     }
     assert!(Volume::open(device).is_ok());
+}
+
+#[test]
+fn a_large_file_grows_by_a_sixteenth() {
+    let volume = format(&Simulator::file(1));
+    volume.grow_to(2048 * MIB).unwrap();
+    let zones = volume.zones();
+    volume.grow().unwrap();
+    assert_eq!(volume.zones(), zones + zones / 16);
+}
+
+/// A volume whose root is "first", but for the copy at `offset`, which a crash has left one label ahead.
+fn with_one_label_ahead(offset: u64) -> Arc<Simulator> {
+    let (device, volume) = small();
+    let crashed = device.fork(2);
+    volume.set_root(b"ahead").unwrap();
+    crashed.poke(offset, &device.peek(offset, BLOCK));
+    crashed
+}
+
+#[test]
+fn a_label_that_a_crash_left_ahead_never_beats_a_later_one_of_the_same_number() {
+    for offset in small().1.label_offsets() {
+        let device = with_one_label_ahead(offset);
+        let ahead = device.peek(offset, BLOCK);
+        // The open cannot see that copy, so it uses its number again.
+        device.fail_reads(offset..offset + 1);
+        device.fail_writes(offset..offset + 1);
+        let (volume, root) = Volume::open(device.clone()).unwrap();
+        assert_eq!(root, b"first");
+        volume.set_root(b"second").unwrap();
+        assert!(volume.damaged_labels() == [offset] && device.peek(offset, BLOCK) == ahead);
+        device.heal();
+        assert_eq!(Volume::open(device).unwrap().1, b"second", "at {offset}");
+    }
+}
+
+#[test]
+fn a_damaged_label_is_written_before_older_ones_so_that_a_cut_leaves_two() {
+    let (base, damaged) = (with_one_label_ahead(0), 60 * MIB);
+    base.poke(damaged, &[0xff; BLOCK]);
+    let mut with_two_bad = 0;
+    for (seed, io) in (0..32).flat_map(|seed| (0..12).map(move |io| (seed, io))) {
+        let device = base.fork(seed);
+        let (volume, root) = Volume::open(device.clone()).unwrap();
+        assert_eq!((&root[..], volume.damaged_labels()), (&b"ahead"[..], vec![damaged]));
+        device.cut_power_after(io);
+        let acknowledged = volume.set_root(&[2; 9000]).is_ok();
+        device.restart();
+        with_two_bad += u32::from(Volume::open(device.clone()).unwrap().0.damaged_labels().len() == 2);
+        for offset in volume.label_offsets() {
+            let failing = device.fork(0);
+            failing.fail_reads(offset..offset + WINDOW);
+            let root = Volume::open(failing).unwrap().1;
+            assert!(root == [2; 9000] || (!acknowledged && (root == b"ahead" || root == b"first")));
+        }
+    }
+    assert!(with_two_bad > 0, "no cut tore a label");
+}
+
+#[test]
+fn a_device_of_a_pair_is_not_stale_for_losing_a_label_that_it_held_only_once() {
+    let devices = [Simulator::new(1, 64 * MIB), Simulator::new(2, 64 * MIB)];
+    let backends = || devices.clone().map(|device| device as Arc<dyn Backend>);
+    let second = &devices[1];
+    let volume = Volume::format_pair(backends(), &FormatOptions::default()).unwrap();
+    volume.set_root(b"first").unwrap();
+    // As after a crash that let only one copy of the next label reach the second device.
+    let older = [20 * MIB, 40 * MIB, 60 * MIB].map(|offset| (offset, second.peek(offset, BLOCK)));
+    volume.set_root(b"second").unwrap();
+    older.iter().for_each(|(offset, label)| second.poke(*offset, label));
+
+    // The label after that reaches only the first, and says there what both are known to hold.
+    let (volume, _) = Volume::open_pair(backends()).unwrap();
+    second.fail_writes(0..64 * MIB);
+    assert!(matches!(volume.set_root(b"third"), Err(Error::LabelsDamaged)));
+    second.heal();
+    second.fail_reads(0..WINDOW);
+    assert_eq!(Volume::open(second.clone()).unwrap().1, b"first");
+    assert_eq!(Volume::open_pair(backends()).unwrap().1, b"third");
 }

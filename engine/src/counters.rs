@@ -6,6 +6,8 @@ pub(crate) enum Counter {
     Descents,
     VersionsRead,
     ChangesUndone,
+    Prewrites,
+    Grafts,
 }
 
 #[cfg(not(feature = "testing"))]
@@ -23,7 +25,7 @@ mod enabled {
 
     use super::Counter;
 
-    thread_local!(static COUNTS: [Cell<u64>; 3] = const { [const { Cell::new(0) }; 3] });
+    thread_local!(static COUNTS: [Cell<u64>; 5] = const { [const { Cell::new(0) }; 5] });
 
     #[inline]
     pub(crate) fn count(counter: Counter) {
@@ -39,6 +41,10 @@ mod enabled {
         pub versions_read: u64,
         /// Log records that a rollback went through.
         pub changes_undone: u64,
+        /// Segments of the log that were filled with zeroes ahead of their use.
+        pub prewrites: u64,
+        /// System transactions that linked leaves which had gone straight to the stripes.
+        pub grafts: u64,
     }
 
     /// Runs `work`, and counts what it does on this thread.
@@ -52,6 +58,8 @@ mod enabled {
             descents: added(Counter::Descents),
             versions_read: added(Counter::VersionsRead),
             changes_undone: added(Counter::ChangesUndone),
+            prewrites: added(Counter::Prewrites),
+            grafts: added(Counter::Grafts),
         }
     }
 }

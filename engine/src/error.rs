@@ -160,6 +160,12 @@ pub enum Error {
     /// A row of a typed table is not of its types, or a value could not be turned into bytes.
     #[error("key \"{}\" of table {table:?} does not fit the table's types: {source}", .key.escape_ascii())]
     Encoding { table: String, key: Vec<u8>, source: Arc<dyn std::error::Error + Send + Sync> },
+    /// [`Db::bulk_load`](crate::Db::bulk_load) was given a table that has rows.
+    #[error("a bulk load needs an empty table, and {table:?} has rows")]
+    TableNotEmpty { table: String },
+    /// The rows of a bulk load were not in key order.
+    #[error("a bulk load needs its keys in order, and \"{}\" came after \"{}\"", .key.escape_ascii(), .after.escape_ascii())]
+    OutOfOrder { key: Vec<u8>, after: Vec<u8> },
 }
 
 impl Error {

@@ -52,6 +52,8 @@ ranks! {
     Scrub,
     /// The open tables. One table at a time is made or dropped.
     Tables,
+    /// One write of whole leaves, from their building until they are linked.
+    Unlogged,
     /// One writer at a time looks for room.
     Admission,
     /// No page is freed while this is held, so a walk can trust the trees that it finds.

@@ -74,6 +74,8 @@ pub struct Options {
     pub(crate) seed: Option<u64>,
     /// The zones of each stripe, whatever the store's size.
     pub(crate) stripe_zones: Option<usize>,
+    /// Has a small store do what is otherwise worth it only in a large one.
+    pub(crate) small_thresholds: bool,
     /// Lets a test act in the middle of a long operation.
     pub(crate) between_steps: Option<Arc<dyn Fn() + Send + Sync>>,
 }
@@ -105,6 +107,7 @@ impl Default for Options {
             background: true,
             seed: None,
             stripe_zones: None,
+            small_thresholds: false,
             between_steps: None,
         }
     }

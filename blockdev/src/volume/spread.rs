@@ -18,16 +18,20 @@ fn is_group_spread(offsets: &mut [u64], tolerance: usize) -> bool {
 
 impl Volume {
     /// Whether, for each block number, no [`WINDOW`] at any alignment touches more than `tolerance` of the blocks
-    /// with that number in both halves of `zones`. It judges by offsets after remapping.
+    /// with that number in both halves of `zones`. It judges by offsets after remapping. A file that grows allocates
+    /// its spares late, and anywhere, so for zones with remapped blocks it judges by places on the device too.
     pub fn is_spread(&self, zones: &[u32], tolerance: usize) -> bool {
         // Without remapping, each group lies as the first one does.
-        let groups = if self.has_remapped_blocks(zones) { ZONE_BLOCKS } else { 1 };
+        let is_remapped = self.has_remapped_blocks(zones);
+        let groups = if is_remapped { ZONE_BLOCKS } else { 1 };
         let mut offsets = Vec::with_capacity(2 * zones.len());
-        (0..groups).all(|group| {
+        let is_spread_in_file = (0..groups).all(|group| {
             offsets.clear();
             offsets.extend(Address::halves(zones).map(|half| self.offset_of(half.plus(group))));
             is_group_spread(&mut offsets, tolerance)
-        })
+        });
+        is_spread_in_file
+            && !(is_remapped && self.grows && self.is_spread_on_device(zones, tolerance) == Some(false))
     }
 
     /// Like [`is_spread`](Self::is_spread), by the places that the file system has given to the blocks. Holes do

@@ -155,16 +155,6 @@ impl Trees {
         Ok(self.pool.read(tree.0)?.filter(|root| root.node().tree() == tree).map(|_| (tree, key)))
     }
 
-    /// The first page on the way to `key` that is not in the cache, and whether others may follow it.
-    pub(crate) fn first_absent(&self, tree: TreeId, key: &[u8]) -> Option<(PageId, bool)> {
-        match self.try_descend(tree, Seek::At(key), Mode::Shared, &mut |_| {}) {
-            Err(Stop::Absent(page, from)) => {
-                Some((page, from.is_none_or(|(parent, _)| parent.node().level() > 1)))
-            }
-            _ => None,
-        }
-    }
-
     #[inline]
     fn try_descend(
         &self,

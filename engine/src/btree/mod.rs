@@ -9,6 +9,8 @@
 //! - Each change of structure is one system transaction, after which the tree is whole.
 
 mod descend;
+mod graft;
+mod lookahead;
 mod lost;
 mod merge;
 mod purge;
@@ -18,6 +20,8 @@ mod split_point;
 use std::sync::Arc;
 
 pub(crate) use self::descend::{Ahead, Seek};
+pub(crate) use self::graft::{NewLeaf, Opening};
+pub(crate) use self::split_point::shortest_separator;
 use crate::ids::Lsn;
 use crate::lock::{Mutex, RwLock, WriteGuard, rank};
 use crate::pool::Pool;

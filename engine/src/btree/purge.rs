@@ -1,11 +1,15 @@
 //! Removing keys that no transaction can reach any more: old large values and dropped tables.
 
+use super::descend::Pointer;
 use super::merge::Toward;
 use super::{Ahead, Horizons, Seek, Trees};
-use crate::ids::{TreeId, TxnId};
-use crate::page::Change;
-use crate::pool::{Guard, Mode, Step};
+use crate::ids::{PageId, TreeId, TxnId};
+use crate::page::{Change, Fences, Node, NodeBuilder, Shape};
+use crate::pool::{Guard, Mode, Seized, Step};
 use crate::{Error, Result};
+
+/// Each takes a frame meanwhile.
+const MAX_FREED_AT_ONCE: usize = 128;
 
 impl Trees {
     /// The leaf for `key`, latched exclusively, in a tree where a lost page can be replaced by an empty one.
@@ -29,8 +33,10 @@ impl Trees {
         budget: &mut usize,
     ) -> Result<bool> {
         let mut key = from.to_vec();
+        // Most leaves go unread, so it reads ahead only while that fails.
+        let mut ahead = 0;
         while *budget > 0 {
-            let mut leaf = self.leaf_or_blank(tree, &key, Ahead::Right(self.pool.batch() / 4))?;
+            let mut leaf = self.leaf_or_blank(tree, &key, Ahead::Right(ahead))?;
             let node = leaf.node();
             let start = node.lower_bound(&key);
             let end = to.map_or(node.len(), |to| node.lower_bound(to));
@@ -50,6 +56,15 @@ impl Trees {
                 )])?;
             }
             drop(leaf);
+            if next.is_some() {
+                let freed = self.free_leaves_after(tree, &key, to)?;
+                *budget = budget.saturating_sub(freed);
+                if freed > 0 {
+                    ahead = 0;
+                    continue;
+                }
+                ahead = (ahead + 1).min(self.pool.batch() / 4);
+            }
             self.merge_along(
                 tree,
                 &key,
@@ -60,5 +75,71 @@ impl Trees {
             key = next;
         }
         Ok(false)
+    }
+
+    /// Frees the leaves that follow the one for `key` under its parent and end by `to`, without reading them. That leaf
+    /// takes over their keys. Gives how many it has freed.
+    fn free_leaves_after(&self, tree: TreeId, key: &[u8], to: Option<&[u8]>) -> Result<usize> {
+        let mut parent = PageId::NONE;
+        let mut doomed = Vec::new();
+        drop(self.descend(tree, Seek::At(key), Mode::Shared, Ahead::Right(0), |node| {
+            if node.level() == 1 {
+                parent = node.id();
+                doomed = self.children_ending_by(node, key, to);
+            }
+        })?);
+        for page in doomed {
+            // Loads its part of the index, which must not wait until latches are held.
+            self.pool.index.entry(page)?;
+        }
+
+        let Some((mut parent, slot)) = self.branch(tree, parent, key) else { return Ok(0) };
+        let Some(mut leaf) = self.child(&parent, slot) else { return Ok(0) };
+        let (branch, node) = (parent.node(), leaf.node());
+        if branch.level() != 1 || node.foster().is_some() || node.void() != TxnId::NONE {
+            return Ok(0);
+        }
+        // A foster child would leak, since only its foster parent points to it.
+        let is_alone = |page: &Seized<'_>| match page {
+            Seized::Cached(guard) => guard.node().tree() == tree && guard.node().foster().is_none(),
+            Seized::Unread(vacant) => self.pool.index.is_plain_leaf(vacant.page()),
+        };
+        let doomed = self.children_ending_by(branch, key, to);
+        let mut freed: Vec<Seized<'_>> = Vec::new();
+        for page in doomed {
+            // A damaged branch may name a page twice, and its second latch would never be had.
+            let is_held =
+                [parent.page(), leaf.page()].contains(&page) || freed.iter().any(|held| held.page() == page);
+            let seized = if is_held { None } else { self.pool.try_seize(page) };
+            let Some(seized) = seized.filter(is_alone) else { break };
+            freed.push(seized);
+        }
+        let count = freed.len();
+        let (_, high) = Pointer::Child(slot + count).range(branch);
+        let fences = Fences { high: high.as_deref(), ..node.fences() };
+        let mut wider = NodeBuilder::new(self.pool.page_size, Shape { fences, ..Shape::of(node) });
+        if count == 0 || !wider.copy(node, 0..node.len()) {
+            return Ok(0);
+        }
+        let cut = Change::Cut { from: slot as u16 + 1, to: (slot + 1 + count) as u16 };
+        let steps = [
+            (&mut leaf, Step::Change(Change::Image(wider.node().image()))),
+            (&mut parent, Step::Change(cut)),
+        ];
+        self.pool.system_freeing(steps, freed).map(|()| count)
+    }
+
+    /// The children of `branch` that follow the one for `key`, as far as all their keys lie below `to`.
+    fn children_ending_by(&self, branch: Node<'_>, key: &[u8], to: Option<&[u8]>) -> Vec<PageId> {
+        let Some(Pointer::Child(slot)) = Pointer::toward(branch, Seek::At(key)) else { return Vec::new() };
+        let end = match to {
+            // The child that holds `to` stays.
+            Some(to) if branch.covers(to) => branch.search(to).unwrap_or_else(|above| above - 1),
+            _ => branch.len(),
+        };
+        (slot + 1..end)
+            .take(MAX_FREED_AT_ONCE.min(self.pool.batch()))
+            .map(|slot| branch.child(slot))
+            .collect()
     }
 }

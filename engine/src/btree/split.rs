@@ -6,7 +6,7 @@ use super::{Ahead, Horizons, Seek, Trees};
 use crate::Result;
 use crate::ids::{PageId, TreeId};
 use crate::lock::{ReadGuard, rank};
-use crate::page::{Change, Fences, Node, NodeBuilder, Shape};
+use crate::page::{Change, Fences, LogImage, Node, NodeBuilder, Packed, Shape};
 use crate::pool::{Guard, Mode, Step, Vacant};
 use crate::space::Reservation;
 
@@ -42,13 +42,18 @@ impl Trees {
         if leaf.node().needs_purge(seen, settled) {
             return self.pool.system([(&mut leaf, Step::Change(Change::Purge { horizon: seen, settled }))]);
         }
-        self.split(leaf, key)?;
+        self.split(leaf, key, None)?;
         self.adopt_along(tree, key);
         Ok(())
     }
 
-    /// Splits a node that has no room for `key`, or gets ready to.
-    fn split<'a>(&'a self, mut guard: Guard<'a>, key: &[u8]) -> Result<()> {
+    /// Splits a node that has no room for `key`, or gets ready to. It tries the point `preferred` first.
+    pub(super) fn split<'a>(
+        &'a self,
+        mut guard: Guard<'a>,
+        key: &[u8],
+        preferred: Option<SplitPoint>,
+    ) -> Result<()> {
         let Some(mut new) = self.try_new_page() else {
             drop(guard);
             return self.prepare_page();
@@ -69,14 +74,19 @@ impl Trees {
                 .pool
                 .system([(&mut new.frame, Step::Change(format)), (&mut guard, Step::Change(image))]);
         }
-        let (separator, right) = split_points(node, key)
+        let (separator, right) = preferred
+            .into_iter()
+            .chain(split_points(node, key))
             .find_map(|point| self.try_split(node, point, page))
             .ok_or_else(|| Trees::lost_keys(node))?;
         assert!(
             node.low() < &separator[..] && node.covers(&separator),
             "a separator lies between the fences"
         );
-        let format = Change::Format(right.node().image());
+        // In a load these records are two fifths of the log, so they are worth packing.
+        let mut packed = Packed::default();
+        packed.pack(right.node(), &self.pool.versions_needed().0);
+        let format = Change::Format(LogImage::Packed(packed.body()));
         let split = Change::Split { key: &separator, foster: page };
         self.pool.system([(&mut new.frame, Step::Change(format)), (&mut guard, Step::Change(split))])
     }
@@ -152,7 +162,7 @@ impl Trees {
         }
         if !parent.node().fits_child(&separator) {
             drop(child);
-            return self.split(parent, &separator).map(|()| true);
+            return self.split(parent, &separator, None).map(|()| true);
         }
         let Some(_reshaping) = self.reshaping.try_read() else { return Ok(false) };
         let link = Change::Link { key: &separator, child: foster };

@@ -26,7 +26,8 @@ pub(super) fn split_points<'a>(node: Node<'a>, key: &'a [u8]) -> impl Iterator<I
     let nearest_first = (0..=len).flat_map(move |away| [best.wrapping_sub(away), best + away + 1]);
     let between_slots = nearest_first.filter(move |at| (1..=last).contains(at)).map(move |at| {
         let above = if at < len { node.key(at) } else { key.to_vec() };
-        let separator = if node.is_leaf() { shortest_separator(&node.key(at - 1), &above) } else { above };
+        let separator =
+            if node.is_leaf() { shortest_separator(&node.key(at - 1), &above).to_vec() } else { above };
         SplitPoint { at, separator }
     });
     let for_run = match descending {
@@ -58,12 +59,12 @@ fn continues_descending_run(node: Node<'_>, slot: usize) -> bool {
 fn for_descending_run(leaf: Node<'_>, slot: usize, key: &[u8]) -> SplitPoint {
     if slot == 0 {
         // All rows move to the new leaf, and the run goes on in this one.
-        return SplitPoint { at: 0, separator: shortest_separator(key, &leaf.key(0)) };
+        return SplitPoint { at: 0, separator: shortest_separator(key, &leaf.key(0)).to_vec() };
     }
     // The rows below are not part of the run, and would take up room in every leaf that it fills. They stay behind,
     // with as few of the keys that the run may yet reach as a short separator allows.
     let below = leaf.key(slot - 1);
-    let mut separator = shortest_separator(&below, key);
+    let mut separator = shortest_separator(&below, key).to_vec();
     let last = separator.len() - 1;
     separator[last] = below.get(last).map_or(0, |byte| byte + 1);
     SplitPoint { at: slot, separator }
@@ -83,7 +84,7 @@ fn middle(node: Node<'_>) -> usize {
 }
 
 /// Suffix truncation: the shortest start of `above` that is greater than `below`.
-fn shortest_separator(below: &[u8], above: &[u8]) -> Vec<u8> {
+pub(crate) fn shortest_separator<'a>(below: &[u8], above: &'a [u8]) -> &'a [u8] {
     let shared = below.iter().zip(above).take_while(|(a, b)| a == b).count();
-    above[..=shared].to_vec()
+    &above[..=shared]
 }

@@ -292,6 +292,7 @@ fn describe(lsn: Lsn, len: u64, record: &Record<'_>) -> RecordInfo {
         Record::NotUndone { txn, page } => {
             RecordInfo { txn: Some(txn.0), page: Some(page.0), ..bare("not_undone") }
         }
+        Record::Load { owner, .. } => RecordInfo { txn: Some(owner.txn.0), ..bare("load") },
         Record::Stripe { .. } => bare("stripe"),
         Record::Filler(_) => bare("filler"),
         Record::Repair(event) => RecordInfo { page: event.page, ..bare("repair") },
@@ -315,6 +316,7 @@ fn describe(lsn: Lsn, len: u64, record: &Record<'_>) -> RecordInfo {
                 Change::Write { .. } => "write",
                 Change::Set { .. } => "set",
                 Change::Cut { .. } => "cut",
+                Change::Unload { .. } => "unload",
                 Change::Purge { .. } => "purge",
                 Change::Split { .. } => "split",
                 Change::Adopted => "adopted",

@@ -1,5 +1,6 @@
 //! The public API.
 
+mod bulk;
 pub mod fault;
 mod health;
 pub mod inspect;

@@ -244,8 +244,7 @@ impl Options {
 impl Db {
     pub(super) fn start(store: Store) -> Result<Db> {
         let store = Arc::new(store);
-        let busy = store.options.background && store.log.writable().is_ok();
-        let workers = if busy { Some(Workers::start(&store)?) } else { None };
+        let workers = if store.options.background { Some(Workers::start(&store)?) } else { None };
         let owner = Owner {
             #[cfg(feature = "listen")]
             listener: None,

@@ -1,6 +1,6 @@
 //! Hooks for this workspace's tests, fuzzers and benchmarks. They may change in any release.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use mendb_blockdev::Backend;
 
@@ -17,7 +17,7 @@ use crate::page::{
 use crate::pool::Which;
 use crate::recovery::{NewImage, Origin};
 use crate::space::{Stream, StripeWrite};
-use crate::stripe::{Image, RunWriter};
+use crate::stripe::{Codec, Dictionary, Image, RunWriter};
 use crate::{Error, Options, Restore, RestoreReport, Result, SalvageReport};
 
 /// No background threads and no clocks, so that a run replays exactly. The caller drives [`step`].
@@ -33,6 +33,16 @@ pub fn recent_log(options: Options, bytes: u64) -> Options {
 /// Gives each stripe so many zones, where the device has them far enough apart, however little the store holds.
 pub fn stripe_zones(options: Options, zones: usize) -> Options {
     Options { stripe_zones: Some(zones), ..options }
+}
+
+/// Has a small store do what is otherwise worth it only in a large one.
+pub fn small_thresholds(options: Options) -> Options {
+    Options { small_thresholds: true, ..options }
+}
+
+/// Whether a compaction has given the store a dictionary.
+pub fn has_dictionary(db: &Db) -> bool {
+    db.store().index.codec.dictionary().is_some()
 }
 
 /// Calls `hook` wherever a long operation could be cancelled.
@@ -90,6 +100,11 @@ pub fn salvage_on(
 /// One step of each background thread. False if neither has more to do.
 pub fn step(db: &Db) -> Result<bool> {
     Ok(run_short_jobs(db.store())? | maintain(db.store())?)
+}
+
+/// Gives back the pages of all that has been deleted or replaced, and cleans no stripe.
+pub fn clean_up(db: &Db) -> Result<()> {
+    db.store().cleanup.finish()
 }
 
 /// A checkpoint that reclaims as much log as it can.
@@ -164,7 +179,7 @@ pub fn forge_fences(db: &Db, page: u64) -> Result<()> {
     let mut forged = NodeBuilder::new(bytes.len(), Shape { fences, ..Shape::of(node) });
     assert!(forged.copy(node, 0..node.len() - 1), "fewer cells fit");
     forged.overwrite(&mut bytes);
-    let image = image_of(Node::new(&bytes));
+    let image = image_of(Node::new(&bytes), &store.index.codec);
     let new =
         NewImage { page: id, lsn: Node::new(&bytes).lsn(), needs_cleanup: false, origin: Origin::Moved(at) };
     let mut writer = RunWriter::default();
@@ -173,29 +188,33 @@ pub fn forge_fences(db: &Db, page: u64) -> Result<()> {
     write.commit(Claim::Reserved)
 }
 
-fn image_of(node: Node<'_>) -> Vec<u8> {
+fn image_of(node: Node<'_>, codec: &Codec) -> Vec<u8> {
     let (mut packed, mut image) = (Packed::default(), Vec::new());
     packed.pack(node, &VersionsNeeded::default());
-    packed.write_image(Compression::Lz4, &mut image);
+    packed.write_image(codec, &mut image);
     image
 }
 
 /// The page's image, as a seed for the fuzzers.
 pub fn image_bytes(db: &Db, page: u64) -> Result<Vec<u8>> {
-    Ok(image_of(Node::new(&page_bytes(db, page)?)))
+    Ok(image_of(Node::new(&page_bytes(db, page)?), &Codec::new(Compression::Lz4, None)))
 }
 
 /// Takes `bytes` for an image behind a valid checksum. False if it is refused.
 pub fn fuzz_image(bytes: &[u8]) -> bool {
     let (mut bytes, mut page, mut again) = (bytes.to_vec(), vec![0; 4096], vec![0; 4096]);
+    static CODEC: LazyLock<Codec> = LazyLock::new(|| {
+        let phrases = b"key-00000000 key-00000100 undone \0\0\0\0\0\0\0\0";
+        Codec::new(Compression::Lz4, Dictionary::from_bytes(phrases))
+    });
     Image::seal(&mut bytes);
-    if !Image::parse(&bytes).is_some_and(|image| unpack(image, &mut page)) {
+    if !Image::parse(&bytes).is_some_and(|image| unpack(image, &CODEC, &mut page)) {
         return false;
     }
     read_all(Node::new(&page));
-    let repacked = image_of(Node::new(&page));
+    let repacked = image_of(Node::new(&page), &CODEC);
     assert!(
-        Image::parse(&repacked).is_some_and(|image| unpack(image, &mut again)),
+        Image::parse(&repacked).is_some_and(|image| unpack(image, &CODEC, &mut again)),
         "what was unpacked packs again"
     );
     assert!(is_same_page(&page, &again), "and loses nothing");

@@ -65,6 +65,12 @@ impl Transaction {
         Context { txns: &store.txns, view: &self.held.view, room: &*store.admission }
     }
 
+    /// For a caller that has the transaction to itself.
+    pub(super) fn parts(&mut self) -> (&mut Txn, Context<'_>) {
+        let store = self.held.db.store();
+        (self.txn.get_mut(), Context { txns: &store.txns, view: &self.held.view, room: &*store.admission })
+    }
+
     /// In a forked child the lock may be held by a thread that does not exist there.
     #[inline]
     fn lock(&self) -> Result<MutexGuard<'_, Txn>> {

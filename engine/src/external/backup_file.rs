@@ -229,7 +229,7 @@ impl BackupFile {
                 return None;
             }
             packed.pack(Node::new(bytes), &needed);
-            packed.write_image(layout.compression, &mut images);
+            packed.write_image(&self.contents.codec(), &mut images);
         }
         Some(images)
     }
@@ -240,7 +240,8 @@ impl BackupFile {
         let chunk = chunks.get(chunks.partition_point(|chunk| *chunk.pages.end() < page))?;
         let images = self.read_chunk(chunk).ok()?;
         let mut unpacked = vec![0; self.contents.layout.page_size];
-        unpack(Image::all_in(&images).find(|image| image.page() == page)?, &mut unpacked).then_some(unpacked)
+        let image = Image::all_in(&images).find(|image| image.page() == page)?;
+        unpack(image, &self.contents.codec(), &mut unpacked).then_some(unpacked)
     }
 }
 

@@ -1,6 +1,7 @@
 //! A backup file's list of contents.
 
 use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
 
 use mendb_blockdev::{BLOCK, ZONE_BLOCKS};
 use zerocopy::little_endian::U128;
@@ -10,6 +11,7 @@ use crate::codec::{Decoder, Encode};
 use crate::ids::{Lsn, PageId, Timestamp};
 use crate::layout::{Format, Layout};
 use crate::log::LogSummary;
+use crate::stripe::{Codec, Dictionary};
 
 /// The most bytes in one chunk: 256 pages of the largest size, as format 1 may have.
 pub(crate) const MAX_CHUNK: usize = 16 << 20;
@@ -18,6 +20,7 @@ pub(crate) struct Contents {
     pub store: u128,
     pub layout: Layout,
     pub log_size: Option<u32>,
+    pub dictionary: Option<Arc<Dictionary>>,
     /// Every page has the changes below `begin`, and none beyond `end`.
     pub begin: Lsn,
     pub end: Lsn,
@@ -61,6 +64,10 @@ impl Contents {
         self.chunks.iter().map(|chunk| chunk.count).sum()
     }
 
+    pub(super) fn codec(&self) -> Codec {
+        Codec::new(self.layout.compression, self.dictionary.clone())
+    }
+
     pub(super) fn checksum(&self, bytes: &[u8]) -> u32 {
         let mut crc = crc32fast::Hasher::new();
         [bytes, &self.store.to_le_bytes(), &self.begin.0.to_le_bytes()]
@@ -85,13 +92,12 @@ impl Contents {
         }
         out.int(self.lost.len() as u64);
         self.lost.iter().for_each(|page| out.int(page.0));
+        Dictionary::write_field(self.dictionary.as_deref(), &mut out);
         out.int(self.log.len() as u64);
         for (stretch, offset) in &self.log {
             [stretch.start.0, stretch.end.0, *offset].into_iter().for_each(|field| out.int(field));
         }
-        if let Some(time) = self.time {
-            out.int(time.0);
-        }
+        out.int(self.time.map_or(0, |time| time.0));
         out
     }
 
@@ -101,6 +107,7 @@ impl Contents {
             store: input.fixed::<U128>()?.get(),
             layout: Layout::decode(input, format)?,
             log_size: Some(input.int()?).filter(|zones| *zones > 0),
+            dictionary: None,
             begin: input.lsn()?,
             end: input.lsn()?,
             summary: LogSummary::decode(input, format)?,
@@ -114,6 +121,9 @@ impl Contents {
             Format::V2 => {
                 contents.chunks = input.list(decode_chunk)?;
                 contents.lost = input.list(decode_page)?;
+                if !Dictionary::read_field(input, &mut contents.dictionary) {
+                    return None;
+                }
             }
         }
         contents.log = input.list(|input| {
@@ -122,8 +132,8 @@ impl Contents {
                 .contains(&stretch.end.since(stretch.start))
                 .then_some((stretch, decode_offset(input)?))
         })?;
-        if format == Format::V2 && !input.0.is_empty() {
-            contents.time = Some(Timestamp(input.int()?));
+        if format == Format::V2 {
+            contents.time = Some(Timestamp(input.int()?)).filter(|time| time.0 > 0);
         }
         let is_ordered = [Lsn::of_segment(1), contents.begin, contents.end].is_sorted()
             && contents.chunks.is_sorted_by(|a, b| a.pages.end() < b.pages.start());

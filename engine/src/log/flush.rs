@@ -15,6 +15,7 @@ use mendb_blockdev::{Address, AlignedBuf, BLOCK, PageWrite, Side, Volume, WriteB
 
 use super::Log;
 use super::block::Block;
+use crate::counters::{Counter, count};
 use crate::ids::Lsn;
 use crate::layout::{BLOCK_PAYLOAD, TAIL_SLOTS};
 use crate::{Error, Result};
@@ -111,6 +112,7 @@ impl Log {
         if let Some(at) = place
             && unwritten.remove(&next)
         {
+            count(Counter::Prewrites);
             let _ = self.volume.prewrite((at.block / ZONE_BLOCKS) as u32);
         }
     }

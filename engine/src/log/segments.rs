@@ -70,16 +70,16 @@ impl Segments {
     }
 
     /// Drops the segments that lie wholly below `needed`. Their zones are used again until the log has `keep`
-    /// zones; the others are given back.
-    pub(crate) fn reclaim(&mut self, needed: Lsn, keep: u32) -> Vec<u32> {
+    /// zones, if they are `sound`; the others are given back.
+    pub(crate) fn reclaim(&mut self, needed: Lsn, keep: u32, sound: impl Fn(u32) -> bool) -> Vec<u32> {
         let count = needed.segment().saturating_sub(self.first);
         let mut freed: Vec<u32> = self.zones.drain(..count as usize).collect();
         self.first += count;
         let start = self.start().block();
         self.epochs.drain(..self.epochs.partition_point(|(first, _)| *first <= start).saturating_sub(1));
         freed.sort_unstable();
-        let reused = (keep as usize).saturating_sub(self.zones.len()).min(freed.len());
-        self.zones.extend(freed.drain(..reused));
+        let wanted = (keep as usize).saturating_sub(self.zones.len());
+        self.zones.extend(freed.extract_if(.., |zone| sound(*zone)).take(wanted));
         freed
     }
 

@@ -28,6 +28,8 @@ struct OpenTxn {
     undo_next: Lsn,
     /// Log bytes that its undo may take.
     undo_reserve: u64,
+    /// It has a [`Record::Load`], whose undo takes a record for each leaf that those rows lie in by then.
+    has_loaded: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -89,7 +91,7 @@ impl LogSummary {
     pub(crate) fn note(&mut self, lsn: Lsn, record: &Record<'_>) {
         match record {
             Record::Begin => {
-                self.open.insert(TxnId(lsn.0), OpenTxn { undo_next: Lsn::NONE, undo_reserve: UNDO_OVERHEAD });
+                self.open.insert(TxnId(lsn.0), OpenTxn { undo_reserve: UNDO_OVERHEAD, ..OpenTxn::default() });
                 self.undo_reserve += UNDO_OVERHEAD;
             }
             Record::Commit(txn, _) | Record::Abort(txn) => {
@@ -97,6 +99,21 @@ impl LogSummary {
             }
             Record::Page(record @ PageRecord { owner: Some(owner), .. }) => {
                 self.note_change(lsn, record, *owner)
+            }
+            Record::Load { owner, leaves, .. } => {
+                if let Some(open) = self.open.get_mut(&owner.txn) {
+                    let reserve = UNDO_OVERHEAD * (u64::from(*leaves) + 1);
+                    open.undo_next = lsn;
+                    open.has_loaded = true;
+                    open.undo_reserve += reserve;
+                    self.undo_reserve += reserve;
+                }
+            }
+            Record::Page(PageRecord { change: Change::Split { .. }, .. }) => {
+                for open in self.open.values_mut().filter(|open| open.has_loaded) {
+                    open.undo_reserve += UNDO_OVERHEAD;
+                    self.undo_reserve += UNDO_OVERHEAD;
+                }
             }
             Record::Repair(event) => self.history.note(event),
             Record::NotUndone { txn, .. } if !self.may_not_be_undone(*txn) => {
@@ -116,7 +133,7 @@ impl LogSummary {
         if let Some(undo) = record.undo {
             let key = if let Change::Write { key, .. } = record.change { key } else { &[] };
             open.undo_next = lsn;
-            open.undo_reserve += undo_cost(key, undo.before);
+            open.undo_reserve += undo_cost(key, undo.before) + undo.shared.len() as u64;
         } else {
             let spent = match record.change {
                 Change::Set { key, version, .. } => undo_cost(key, Some(version)),
@@ -138,6 +155,9 @@ impl LogSummary {
             out.int(txn.0);
             out.int(open.undo_next.0);
             out.int(open.undo_reserve);
+            if format == Format::V2 {
+                out.push(open.has_loaded.into());
+            }
         }
         counts(&self.history.by_cause, out);
         if format == Format::V2 {
@@ -160,7 +180,9 @@ impl LogSummary {
             Some(())
         };
         let open = input.list(|input| {
-            Some((input.txn()?, OpenTxn { undo_next: input.lsn()?, undo_reserve: count(input)? }))
+            let (txn, undo_next, undo_reserve) = (input.txn()?, input.lsn()?, count(input)?);
+            let has_loaded = format == Format::V2 && input.int::<u8>()? != 0;
+            Some((txn, OpenTxn { undo_next, undo_reserve, has_loaded }))
         })?;
         let open = BTreeMap::from_iter(open);
         let mut history = History::default();

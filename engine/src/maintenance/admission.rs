@@ -21,7 +21,7 @@ use std::time::Duration;
 use super::checkpoint::{Checkpointer, Reclaim};
 use super::cleaner::{Cleaner, Goal};
 use super::cleanup::Cleanup;
-use super::log_space::LogSpace;
+use super::log_space::{IMAGE_RECORD, LogSpace};
 use super::room::{pending_growth, room_needed, unwritten_bytes, with_run_ends};
 use super::upgrade::Upgrade;
 use crate::ids::Lsn;
@@ -44,6 +44,9 @@ const MIN_SPARE_ROOM: u64 = 16 << 10;
 const MAX_CATCH_UP: usize = 2;
 /// Fewer dirty bytes than this are not worth a write of their own while the cleaner can make room.
 const WORTH_WRITING: u64 = 256 << 10;
+
+/// The log that an unlogged leaf takes, in records of an image: its entry, its link, and what is held for its undo.
+const RECORDS_FOR_A_LEAF: u64 = 4;
 
 /// Writers look at the log once in this many bytes.
 const LOOK_EVERY: u64 = 64 << 10;
@@ -183,11 +186,7 @@ impl Admission {
         {
             return Ok(true);
         }
-        let has_cleaned = match self.cleaner.clean(Goal::Worthwhile, Claim::Ordinary) {
-            Err(Error::LogFull | Error::Full) => false,
-            cleaned => cleaned?,
-        };
-        if has_cleaned
+        if self.clean_if_worthwhile()?
             || stripes.provide(with_run_ends(needed) + MIN_SPARE_ROOM)?
             // Less than eight bytes round down to no allowance.
             || stripes.room() > needed + 8
@@ -201,6 +200,19 @@ impl Admission {
             return self.checkpointer.write_dirty().map(|()| true);
         }
         self.shrink_log()
+    }
+
+    fn clean_if_worthwhile(&self) -> Result<bool> {
+        match self.cleaner.clean(Goal::Worthwhile, Claim::Ordinary) {
+            Err(Error::LogFull | Error::Full) => Ok(false),
+            cleaned => cleaned,
+        }
+    }
+
+    /// The zones to which a writer grows the log before it waits for a checkpoint.
+    fn log_may_reach(&self) -> u32 {
+        let size = self.log_space.size();
+        if self.options.background { size.soft_limit } else { size.target }
     }
 
     fn shrink_log(&self) -> Result<bool> {
@@ -317,6 +329,36 @@ impl AdmissionControl for Admission {
         if is_allowed { Ok(()) } else { self.wait_for_room(kind) }
     }
 
+    fn admit_unlogged(&self, leaves: usize) -> Result<bool> {
+        self.admit(WriteKind::Put)?;
+        if !self.is_much_log_held() {
+            self.cleanup.keep_up_with_unlogged(leaves)?;
+        }
+        let records = RECORDS_FOR_A_LEAF * leaves as u64;
+        self.log_space
+            .grow(self.log_may_reach(), || self.txns.log.slack() < (records * IMAGE_RECORD) as i64)?;
+        self.make_log_room_by(|| self.checkpointer.find_log_room_for_records(records))?;
+
+        let _running = self.running.lock();
+        let stripes = &self.pool.stripes;
+        let bytes = (leaves * self.pool.page_size) as u64;
+        if self.growth_allowed() < bytes + 2 * stripes.stripe_capacity()
+            || self.pool.index.usage().old_zones > 0
+        {
+            return Ok(false);
+        }
+        self.cleaner.resume_parked()?;
+        self.catch_up_with_cleaning()?;
+        // Write-back needs another stripe while this write has the open one.
+        let needed = with_run_ends(room_needed(&self.pool) + bytes) + stripes.stripe_capacity();
+        if stripes.room() < needed {
+            self.clean_if_worthwhile()?;
+        }
+        self.revoke();
+        // Such writes make a store grow fast, and narrow stripes would soon have to be written again.
+        stripes.provide_expecting(needed, 2 * (self.pool.index.usage().live + bytes))
+    }
+
     #[inline]
     fn pace(&self) -> Result<()> {
         let end = self.txns.log.end();
@@ -325,9 +367,7 @@ impl AdmissionControl for Admission {
 
     fn make_log_room(&self) -> Result<()> {
         self.txns.log.writable()?;
-        let size = self.log_space.size();
-        let may_reach = if self.options.background { size.soft_limit } else { size.target };
-        if self.log_space.grow(may_reach, || !self.log_space.has_room())? {
+        if self.log_space.grow(self.log_may_reach(), || !self.log_space.has_room())? {
             return Ok(());
         }
         self.make_log_room_by(|| self.checkpointer.find_log_room())

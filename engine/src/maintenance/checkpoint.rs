@@ -289,7 +289,10 @@ impl HeldCheckpoint<'_> {
                     } else {
                         if of.options.background { size.soft_limit } else { size.target }
                     };
-                    released = root.log.segments.reclaim(others.fold(point.min(cut.lsn), Lsn::min), keep);
+                    // A spare may have brought the two copies of a block together. A full file system has no other zone.
+                    let sound = |zone| stripes.is_exhausted() || of.index.volume.is_spread(&[zone], 1);
+                    released =
+                        root.log.segments.reclaim(others.fold(point.min(cut.lsn), Lsn::min), keep, sound);
                     let start = root.log.segments.start();
                     root.starts.retain(|record| *record >= start);
                 }

@@ -17,7 +17,7 @@ use crate::ids::{Lsn, PageId};
 use crate::lock::{Mutex, MutexGuard, rank};
 use crate::log::Claim;
 use crate::page::TableSlot;
-use crate::pool::{Images, Pool, Which};
+use crate::pool::{Images, Pool, Which, Written};
 use crate::recovery::{NewImage, Origin, Resident, TableRow};
 use crate::space::{Stream, StripeWrite};
 use crate::stripe::{RunWriter, StripeId};
@@ -25,7 +25,7 @@ use crate::{Error, Result};
 
 /// How full the stripes of a growing file are kept. Fuller stripes take less space, and more writes to clean: under
 /// uniform updates, this has the cleaner write nearly one byte for each byte of write-back.
-const GROWING_FILL: f64 = 0.735;
+const GROWING_FILL: f64 = 0.7;
 /// The same in a store of a fixed size, where free zones save no one anything.
 const FIXED_FILL: f64 = 0.5;
 /// How far below those the stripes may fall before they are cleaned without need of room, and before writers help.
@@ -142,7 +142,9 @@ impl Cleaner {
         if !pages.is_empty() {
             self.resume_parked()?;
         }
-        pages.chunks(self.pool.write_batch_len()).try_for_each(|batch| self.write_batch(batch, which))
+        let len =
+            if which == Which::All { self.pool.rewrite_batch_len() } else { self.pool.write_batch_len() };
+        pages.chunks(len).try_for_each(|batch| self.write_batch(batch, which))
     }
 
     /// In a full store the two take turns: the pages that fit leave dead images, of which the cleaner makes room.
@@ -152,26 +154,27 @@ impl Cleaner {
         let max_tries = 2 * (usage.stripes() + u64::from(usage.old_zones)) + 4;
         let mut tries_left = max_tries;
         let mut todo = pages.to_vec();
-        let mut written = pool.write_pages(&todo, which);
-        while matches!(written, Err(Error::Full)) {
-            // Those that found no room are dirty, also if they had not changed.
+        let mut written = pool.write_pages(&todo, which)?;
+        while written != Written::All {
+            // Those that were left are dirty, also if they had not changed.
             let before = todo.len();
             todo.retain(|page| pool.is_dirty(*page) || pool.index.needs_redo(*page));
             tries_left = if todo.len() < before { max_tries } else { tries_left - 1 };
-            // With room at hand, either another thread has just made it, or the pages were refused for their padding.
-            let needs_cleaning = pool.stripes.room() < MIN_USEFUL_ROOM;
-            if !needs_cleaning && pool.stripes.is_overfull_with(pool.dirty.bytes()) {
-                tries_left = tries_left.min(2);
-            }
-            if tries_left == 0 || (needs_cleaning && !self.clean(Goal::Room, Claim::Maintenance)?) {
+            // Another thread may just have made room, or be about to give it back. No cleaning helps against padding.
+            let may_have_room = written == Written::OutOfRoom
+                && tries_left > 0
+                && (pool.stripes.room_at_hand() >= MIN_USEFUL_ROOM
+                    || self.clean(Goal::Room, Claim::Maintenance)?
+                    || pool.stripes.room() >= MIN_USEFUL_ROOM);
+            if !may_have_room {
                 if !pool.stripes.form_from_log_debt()? {
-                    break;
+                    return Err(Error::Full);
                 }
                 tries_left = max_tries;
             }
-            written = pool.write_pages(&todo, Which::Changed);
+            written = pool.write_pages(&todo, Which::Changed)?;
         }
-        written
+        Ok(())
     }
 }
 
@@ -295,10 +298,9 @@ impl HeldStripes<'_> {
         stripes.forget_unsound(id);
         index.record_free(id)?;
         index.log.flush()?;
-        stripes.give_back(&slot);
         self.log_wanted.store(0, Relaxed);
         self.workspace.freed += 1;
-        Ok(true)
+        stripes.give_back(&slot).map(|()| true)
     }
 
     fn move_out(&mut self, residents: &[Resident], stream: Stream, claim: Claim) -> Result<()> {

@@ -13,7 +13,7 @@ use crate::{Error, Result};
 
 /// Leaves that one step may change.
 pub(super) const STEP: usize = 256;
-/// Log that writers may add after clean-up last caught up, before they must help it. This bounds the garbage.
+/// Bytes of log, or of pages that pass it by, that writers may add after clean-up last caught up, before they must help it. This bounds the garbage.
 const MAX_LEAD: u64 = 16 << 20;
 
 pub(crate) struct Cleanup {
@@ -23,6 +23,8 @@ pub(crate) struct Cleanup {
     searched: Mutex<rank::Cleanup, Option<PageId>>,
     /// Where the log stood when a step last left nothing to do.
     caught_up_at: AtomicU64,
+    /// Bytes of pages that have gone straight to the stripes since.
+    unlogged: AtomicU64,
     has_backlog: AtomicBool,
 }
 
@@ -40,6 +42,7 @@ impl Cleanup {
             checkpointer,
             searched: Some(PageId::FIRST).into(),
             caught_up_at,
+            unlogged: 0.into(),
             has_backlog: false.into(),
         }
     }
@@ -58,7 +61,7 @@ impl Cleanup {
     }
 
     /// Does all that there is to do now. It ends also while writers go on making more.
-    pub(super) fn finish(&self) -> Result<()> {
+    pub(crate) fn finish(&self) -> Result<()> {
         let max_steps = 4 * self.txns.trees.pool.index.allocated_pages() / STEP as u64 + 64;
         for _ in 0..max_steps {
             if !self.step(STEP)? {
@@ -71,9 +74,21 @@ impl Cleanup {
 
     /// Has a writer who is too far ahead do a step.
     pub(super) fn keep_up(&self, log_end: Lsn) -> Result<()> {
-        if log_end.0 < self.caught_up_at.load(Relaxed) + MAX_LEAD {
-            return Ok(());
+        if log_end.0 < self.caught_up_at.load(Relaxed) + MAX_LEAD { Ok(()) } else { self.help() }
+    }
+
+    /// The same before so many leaves are written past the log, which may leave as many as garbage.
+    pub(super) fn keep_up_with_unlogged(&self, leaves: usize) -> Result<()> {
+        self.unlogged.fetch_add((leaves * self.txns.trees.pool.page_size) as u64, Relaxed);
+        for _ in 0..=leaves.div_ceil(STEP) {
+            if self.unlogged.load(Relaxed) >= MAX_LEAD {
+                self.help()?;
+            }
         }
+        Ok(())
+    }
+
+    fn help(&self) -> Result<()> {
         // A check may hold the lock for long, and a writer waits for that only if there is garbage.
         let searched = if self.has_backlog.load(Relaxed) {
             Some(self.searched.lock())
@@ -103,6 +118,7 @@ impl HeldCleanup<'_> {
         of.has_backlog.store(is_behind, Relaxed);
         if !is_behind {
             of.caught_up_at.store(log_end.0, Relaxed);
+            of.unlogged.store(0, Relaxed);
         }
         Ok(did_work || is_searching)
     }

@@ -9,6 +9,8 @@ use super::admission::Admission;
 use super::checkpoint::{Checkpointer, Reclaim};
 use super::cleaner::{Cleaner, Goal, choose};
 use super::cleanup::Cleanup;
+use super::dictionary::train_dictionary;
+use super::label::Label;
 use super::log_size::MIN_LOG;
 use super::log_space::LogSpace;
 use super::sweep::TreeWalk;
@@ -27,6 +29,9 @@ use crate::{CompactReport, Error, Result, Task};
 /// Stripes that are less full than this are cleaned afterwards.
 const COMPACT_FILL: f64 = 0.9;
 
+/// In the last stripe: for the ends of its runs, and so that a few writes need no new one.
+const ROOM_LEFT: u64 = 256 << 10;
+
 /// The pages that the walk finds before it lets clean-up go on.
 const PAGES_AT_ONCE: usize = 1024;
 
@@ -35,6 +40,7 @@ pub(crate) struct Compactor {
     pub(super) txns: Arc<Txns>,
     pub(super) pool: Arc<Pool>,
     pub(super) log_space: Arc<LogSpace>,
+    pub(super) label: Arc<Label>,
     pub(super) cleaner: Arc<Cleaner>,
     pub(super) checkpointer: Arc<Checkpointer>,
     pub(super) cleanup: Arc<Cleanup>,
@@ -50,6 +56,7 @@ impl Compactor {
         let size_before = volume.size();
         self.admission.admit(WriteKind::Delete)?;
         self.cleanup.finish()?;
+        train_dictionary(&self.pool, &self.label, &self.options)?;
         self.pool.stripes.close_all_but(0);
         let moves = self.write_in_key_order()?;
         self.checkpointer.write_dirty()?;
@@ -69,7 +76,7 @@ impl Compactor {
         let txns = &*self.txns;
         let tables = txns.with_view(|view| txns.list_tables(Reader::new(txns, view), |_| Ok(())))?;
         let mut batch: Vec<PageId> = Vec::new();
-        let batch_len = self.pool.write_batch_len();
+        let batch_len = self.pool.rewrite_batch_len();
         let mut moves = 0;
         for tree in TreeId::BUILT_IN.into_iter().chain(tables.iter().map(|table| table.tree)) {
             let mut walk = TreeWalk::new(txns, tree);
@@ -99,6 +106,8 @@ impl Compactor {
     fn write(&self, pages: &[PageId], moves: &mut u64) -> Result<()> {
         self.checkpointer.run_if_due()?;
         self.wait_for_log_room()?;
+        self.admission
+            .make_log_room_by(|| self.checkpointer.find_log_room_for_records(pages.len() as u64))?;
         self.cleaner.write_pages(pages, Which::All)?;
         // That took room which writers were counting on.
         self.admission.revoke();
@@ -140,10 +149,27 @@ impl Compactor {
             let (zone, id) = index.with_table(|rows| rows.iter().filter_map(last_zone).max())?;
             stripes.last_zone_of_next().is_some_and(|lower| lower < zone).then_some(id)
         })?;
+        self.narrow_last_stripe()?;
         stripes.release_all();
         self.trim.shrink_log()?;
         self.trim.punch_all()?;
         stripes.zones.shrink()
+    }
+
+    /// Moves the images of the stripe that is still open to one that they nearly fill.
+    fn narrow_last_stripe(&self) -> Result<()> {
+        let (index, stripes) = (&self.pool.index, &self.pool.stripes);
+        self.wait_for_log_room()?;
+        let mut held = self.cleaner.hold();
+        let [id] = stripes.writable()[..] else { return Ok(()) };
+        let Some(row) = index.row(id) else { return Ok(()) };
+        if !stripes.form_narrowest(u64::from(row.live) + ROOM_LEFT, row.slot.zones().len())? {
+            return Ok(());
+        }
+        match held.evacuate(id, Stream::FinalCleaner, Claim::Maintenance) {
+            Ok(_) | Err(Error::Full | Error::LogFull) => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     /// Moves the end of the log on into fresh segments, as far as snapshots let the old ones go.

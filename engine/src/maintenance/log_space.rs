@@ -15,6 +15,7 @@ use crate::layout::SEGMENT;
 use crate::log::{BadCopy, Log};
 use crate::pool::Pool;
 use crate::recovery::Repair;
+use crate::stripe::capacity_of;
 use crate::{Error, Result};
 
 /// What the record of one page's new image takes at most, but for a long chain.
@@ -46,8 +47,13 @@ impl LogSpace {
     /// must move before the log can be reclaimed.
     pub(super) fn reserve(&self) -> u64 {
         let (index, usage) = (&self.pool.index, self.pool.index.usage());
-        let in_one_stripe =
-            2 * index.allocated_pages() / (usage.stripes() + u64::from(usage.old_zones)).max(1);
+        let pages = index.allocated_pages();
+        let mut in_one_stripe = 2 * pages / (usage.stripes() + u64::from(usage.old_zones)).max(1);
+        if index.volume.grows() && usage.old_zones == 0 {
+            // What the log holds back takes space at rest, so a file holds just what a full stripe has on average.
+            let image_len = (usage.live / pages.max(1)).max(1);
+            in_one_stripe = in_one_stripe.min(usage.widest().map_or(0, capacity_of) / image_len);
+        }
         let in_old_zones = u64::from(usage.old_zones_with_chains) * ZONE_BLOCKS;
         let unwritten = self.pool.dirty.pages() + index.redo_count();
         let mut records = unwritten + in_one_stripe.min(1 << 15) + in_old_zones;

@@ -13,6 +13,7 @@ mod cleaner;
 mod cleanup;
 mod close;
 mod compact;
+mod dictionary;
 mod format;
 mod label;
 mod log_size;

@@ -97,8 +97,15 @@ impl Store {
         let missing = volume.missing().map(|side| NewDevice { side, next: StripeId(0) });
         repairs.set_new_device(missing.or(root.media.new_device));
         let census = root.census.as_ref();
-        let index =
-            Arc::new(Index::open(repairs, root.layout, &root.index, census, root.log.checkpoint, analysis)?);
+        let index = Arc::new(Index::open(
+            repairs,
+            root.layout,
+            root.dictionary.clone(),
+            &root.index,
+            census,
+            root.log.checkpoint,
+            analysis,
+        )?);
 
         let zones = Arc::new(Zones::new(volume.clone(), log));
         let old_zones = match index.format1().filter(|_| refusal.is_none()) {
@@ -128,7 +135,10 @@ impl Store {
 
         let pool = Arc::new(Pool::new(index.clone(), stripes.clone(), options.cache_size)?);
         let trees = Trees::new(pool.clone(), PageNumbers::new(index, stripes));
-        let txns = Arc::new(Txns::new(trees, LostRanges::new(root.lost.clone()), options.seed.is_none()));
+        let txns = Arc::new(Txns::new(trees, LostRanges::new(root.lost.clone()), &options));
+        if root.media.archive.is_some() {
+            txns.log_every_row_for_good();
+        }
         let weak_txns = Arc::downgrade(&txns);
         pool.set_horizon(move || weak_txns.upgrade().map_or(Lsn::NONE, |txns| txns.horizon().seen));
         Ok((Store::with_jobs(txns, root, Arc::new(options)), flushed))
@@ -205,6 +215,7 @@ impl Store {
             txns: txns.clone(),
             pool: pool.clone(),
             log_space: log_space.clone(),
+            label: label.clone(),
             cleaner: cleaner.clone(),
             checkpointer: checkpointer.clone(),
             cleanup: cleanup.clone(),

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use mendb_blockdev::Side;
 
@@ -12,7 +13,7 @@ use crate::layout::{Format, Layout, Redundancy};
 use crate::log::{LogMark, Segments};
 use crate::lost::LostRange;
 use crate::recovery::{Census, IndexRoot, NewDevice};
-use crate::stripe::{Generation, StripeId};
+use crate::stripe::{Dictionary, Generation, StripeId};
 use crate::txn::LostRanges;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,6 +33,7 @@ pub(crate) struct Root {
     pub media: Media,
     /// The mark of a clean close: no write has been attempted beyond this stripe's recorded groups.
     pub parked: Option<Generation>,
+    pub dictionary: Option<Arc<Dictionary>>,
     /// `None` until the index is first saved.
     pub census: Option<Census>,
 }
@@ -98,6 +100,7 @@ impl Root {
             scrubbed_at: 0,
             media,
             parked: None,
+            dictionary: None,
             census: None,
         }
     }
@@ -126,11 +129,11 @@ impl Root {
         self.media.encode(&mut out);
         if self.format() == Format::V2 {
             out.int(self.parked.unwrap_or_default().0);
+            Dictionary::write_field(self.dictionary.as_deref(), &mut out);
+            out.int(self.media.archive_errno.unwrap_or(0) as u64);
+            out.int(self.census.is_some().into());
             if let Some(census) = &self.census {
                 census.encode(&mut out);
-                if let Some(errno) = self.media.archive_errno {
-                    out.int(errno as u64);
-                }
             }
         }
         out
@@ -150,15 +153,17 @@ impl Root {
             scrubbed_at: input.int::<u64>()?.min(1 << 40),
             media: Media::decode(input)?,
             parked: None,
+            dictionary: None,
             census: None,
         };
         if format == Format::V2 {
             root.parked = Some(Generation(input.int()?)).filter(|generation| generation.0 > 0);
-            if !input.0.is_empty() {
-                root.census = Some(Census::decode(input)?);
+            if !Dictionary::read_field(input, &mut root.dictionary) {
+                return None;
             }
-            if !input.0.is_empty() {
-                root.media.archive_errno = Some(input.int()?).filter(|errno| *errno != 0);
+            root.media.archive_errno = Some(input.int()?).filter(|errno| *errno != 0);
+            if input.int::<u8>()? != 0 {
+                root.census = Some(Census::decode(input)?);
             }
         }
         if !root.media.pair[0].as_os_str().is_empty() {

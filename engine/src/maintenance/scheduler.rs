@@ -6,6 +6,8 @@
 //! - [`SHORT_JOBS`] are writes that a reader or a commit may soon wait for.
 //! - [`LONG_JOBS`] are all the others.
 //!
+//! Two more only [read ahead](crate::pool::Pool::read_ahead) for scans and batches.
+//!
 //! Writers do not depend on these threads. One who lacks room does the step that it needs itself:
 //! [`admission`](super::admission) says when.
 //!
@@ -35,6 +37,9 @@ const AFTER_ERROR: Duration = Duration::from_secs(1);
 const FLUSH_BEHIND: u64 = 2 << 20;
 /// Records that one step of undo takes back.
 const UNDO_STEP: usize = 1024;
+
+/// One waits for the device while the other verifies.
+const READ_THREADS: usize = 2;
 
 struct Job {
     name: &'static str,
@@ -82,9 +87,10 @@ fn mend(store: &Store) -> Result<bool> {
         held.mend_queued()?;
     }
     let pages = store.pool.take_rewrite_queue();
-    pages
-        .chunks(store.pool.write_batch_len())
-        .try_for_each(|pages| store.pool.write_pages(pages, Which::Changed))?;
+    for pages in pages.chunks(store.pool.write_batch_len()) {
+        // Those that find no room stay dirty, and the next checkpoint has the cleaner make some.
+        let _written = store.pool.write_pages(pages, Which::Changed)?;
+    }
     Ok(false)
 }
 
@@ -154,7 +160,7 @@ pub(crate) fn maintain(store: &Store) -> Result<bool> {
     round_for_caller(store, LONG_JOBS)
 }
 
-/// The two threads. Dropping this stops them.
+/// The threads. Dropping this stops them.
 pub(crate) struct Workers {
     store: Arc<Store>,
     stop: Arc<AtomicBool>,
@@ -164,21 +170,22 @@ pub(crate) struct Workers {
 impl Workers {
     pub(crate) fn start(store: &Arc<Store>) -> Result<Workers> {
         let mut workers = Workers { store: store.clone(), stop: Arc::default(), threads: Vec::new() };
-        workers.spawn("mendb-write", SHORT_JOBS, |store| &store.pool.work)?;
-        workers.spawn("mendb-maintain", LONG_JOBS, |store| &store.checkpointer.due)?;
+        if store.log.writable().is_ok() {
+            workers.spawn("mendb-write", |store, stop| work(store, SHORT_JOBS, &store.pool.work, stop))?;
+            workers.spawn("mendb-maintain", |store, stop| {
+                work(store, LONG_JOBS, &store.checkpointer.due, stop)
+            })?;
+        }
+        for _ in 0..READ_THREADS {
+            workers.spawn("mendb-read", |store, _| store.pool.serve_read_requests())?;
+        }
         Ok(workers)
     }
 
-    fn spawn(
-        &mut self,
-        name: &'static str,
-        jobs: &'static [Job],
-        signal: fn(&Store) -> &Signal,
-    ) -> Result<()> {
+    fn spawn(&mut self, name: &'static str, body: fn(&Store, &AtomicBool)) -> Result<()> {
         let (store, stop) = (self.store.clone(), self.stop.clone());
         let run = move || {
-            let work = AssertUnwindSafe(|| work(&store, jobs, signal(&store), &stop));
-            if let Err(panic) = std::panic::catch_unwind(work) {
+            if let Err(panic) = std::panic::catch_unwind(AssertUnwindSafe(|| body(&store, &stop))) {
                 let message = panic.downcast_ref::<&str>().map(|text| text.to_string());
                 let message = message.or_else(|| panic.downcast_ref::<String>().cloned()).unwrap_or_default();
                 store.log.halt(&Error::Panicked { message });
@@ -218,6 +225,7 @@ fn work(store: &Store, jobs: &[Job], signal: &Signal, stop: &AtomicBool) {
 impl Drop for Workers {
     fn drop(&mut self) {
         self.stop.store(true, Ordering::Release);
+        self.store.pool.stop_reading_ahead();
         self.store.pool.work.raise();
         self.store.checkpointer.due.raise();
         // The threads catch their own panics.

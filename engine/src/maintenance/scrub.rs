@@ -143,8 +143,24 @@ impl Scrubber {
             Part::LogSegment(segment) => self.log_space.scrub_segment(segment),
             Part::IndexDirectory(directory) => {
                 let _places_stay = self.checkpointer.hold();
-                self.pool.index.mend(directory)
+                self.pool.index.mend(directory)?;
+                self.move_if_crowded(directory)
             }
+        }
+    }
+
+    /// A spare may have brought the two copies of an index page together. No checkpoint may run meanwhile.
+    fn move_if_crowded(&self, directory: u32) -> Result<()> {
+        let index = &self.pool.index;
+        let is_crowded =
+            |(number, zone): (u32, u32)| number == directory && !index.volume.is_spread(&[zone], 1);
+        // The first directory shares its zone with the log's tail, and stays.
+        if directory == 0 || !index.directories().into_iter().any(is_crowded) {
+            return Ok(());
+        }
+        match self.pool.stripes.take_zone() {
+            Err(Error::Full) => Ok(()),
+            zone => index.relocate(directory, zone?),
         }
     }
 

@@ -33,6 +33,8 @@ struct Copied {
 }
 
 pub(crate) fn back_up(store: &Store, sink: &dyn BackupSink) -> Result<BackupReport> {
+    // A page that is written past the log, under a number that has been copied already, would be missed.
+    let _full_logging = store.txns.log_every_row();
     // Where that fails, the cache has changes that may never be durable, and only a reopen can tell.
     store.log.flush()?;
     let writer = BackupWriter::start(sink, store.index.usage().live + store.pool.dirty.bytes())?;
@@ -71,6 +73,7 @@ fn empty_contents(store: &Store) -> Contents {
         store: store.volume.id(),
         layout: Layout { redundancy, ..root.layout },
         log_size: root.log_size,
+        dictionary: None,
         begin: root.log.checkpoint,
         end: root.log.checkpoint,
         summary: root.log.summary.clone(),
@@ -100,6 +103,8 @@ fn fill(store: &Store, view: &View, writer: &BackupWriter<'_>) -> Result<Content
     })?;
     Copied { chunks: contents.chunks, lost: contents.lost, .. } = copied.into_inner();
     contents.chunks.sort_by_key(|chunk| *chunk.pages.start());
+    // Only now, since a compaction may have made it meanwhile.
+    contents.dictionary = store.index.codec.dictionary().cloned();
     contents.end = store.log.end();
     contents.time = store.txns.logs_times.then(Timestamp::now);
     // No backup may show a commit that a crash can still take back.

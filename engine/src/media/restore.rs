@@ -12,7 +12,7 @@ use mendb_blockdev::{MIN_SIZE, Occupancy, ZONE_BYTES};
 use parking_lot::Mutex;
 
 use super::replay::{make_room, replay};
-use super::{Until, stream};
+use super::{STREAMS, Until, stream};
 use crate::external::{BackupFile, Chunk, OldLog};
 use crate::ids::{Lsn, Span, Timestamp};
 use crate::layout::Redundancy;
@@ -69,6 +69,10 @@ impl Plan {
                     &bytes[span.lsn.since(self.end) as usize..span.end.since(self.end) as usize],
                 );
                 let record = record.ok_or(Error::LogDamaged { lsn: span.lsn.0 })?;
+                if matches!(record, Record::Load { .. }) && span.lsn >= self.backup.contents.end {
+                    let reason = "rows were written past the log after it, before the archive began";
+                    return Err(self.backup.refuse(reason));
+                }
                 self.summary.note(span.lsn, &record);
                 if let Record::Commit(_, time) = record
                     && span.lsn >= self.backup.contents.end
@@ -109,7 +113,7 @@ impl Plan {
     /// Reads every page, for a target that holds something to lose.
     pub(crate) fn verify(&mut self, options: &Options) -> Result<()> {
         let bytes = AtomicU64::new(0);
-        self.each_batch(options, |images| {
+        self.each_batch(options, |images, _| {
             bytes.fetch_add(images.len() as u64, Relaxed);
             Ok(())
         })?;
@@ -117,19 +121,23 @@ impl Plan {
         Ok(())
     }
 
-    fn each_batch(&self, options: &Options, work: impl Fn(&[u8]) -> Result<()> + Sync) -> Result<()> {
+    fn each_batch(
+        &self,
+        options: &Options,
+        work: impl Fn(&[u8], &mut RunWriter) -> Result<()> + Sync,
+    ) -> Result<()> {
         let contents = &self.backup.contents;
         let done = AtomicU64::new(0);
         stream(
             options,
             &Vec::from_iter(contents.chunks.chunks(CHUNKS_PER_WRITE)),
-            Vec::new,
-            |images, chunks| {
+            || (Vec::new(), RunWriter::default()),
+            |(images, writer), chunks| {
                 images.clear();
                 for chunk in *chunks {
                     images.extend_from_slice(&self.backup.read_chunk(chunk)?);
                 }
-                work(images)?;
+                work(images, writer)?;
                 let pages = chunks.iter().map(|chunk| chunk.count).sum();
                 options.progress(Task::Restore, done.fetch_add(pages, Relaxed) + pages, contents.page_count())
             },
@@ -175,7 +183,9 @@ impl Plan {
             LogMark::carry_over(&new.volume, zones, kept, summary, |from, out| self.log.copy(from, out))?;
         new.into_store(log)?;
 
-        let (volume, root) = targets.read_label()?;
+        let (volume, mut root) = targets.read_label()?;
+        // The open writes the label, and so this.
+        root.dictionary = self.backup.contents.dictionary.clone();
         let store = Store::open(
             volume,
             root,
@@ -201,9 +211,14 @@ impl Plan {
 
     fn write_images(&self, store: &Store, options: &Options) -> Result<()> {
         // Knowing the size, the store forms stripes of the right width from the start.
-        store.stripes.provide(self.image_bytes.unwrap_or(self.stored_bytes()))?;
-        let writer = Mutex::new(RunWriter::default());
-        self.each_batch(options, |bytes| {
+        let image_bytes = self.image_bytes.unwrap_or(self.stored_bytes());
+        store.stripes.provide(image_bytes)?;
+        // Each thread that writes leaves a stripe part-filled, so they do so at once only where that is a small part.
+        let spare = STREAMS as u64 * store.stripes.stripe_capacity();
+        let has_room = store.volume.grows() || store.admission.free_bytes() > image_bytes + 2 * spare;
+        let turns = (image_bytes < 4 * spare || !has_room).then(|| Mutex::new(()));
+        let writers = if turns.is_some() { 1 } else { STREAMS };
+        self.each_batch(options, |bytes, writer| {
             let mut images = Vec::new();
             for image in Image::all_in(bytes) {
                 store.index.admit_number(image.page())?;
@@ -216,9 +231,9 @@ impl Plan {
                 };
                 images.push((new, image.bytes().len()));
             }
-            let writer = &mut *writer.lock();
+            let _turn = turns.as_ref().map(Mutex::lock);
             store.checkpointer.run_if_due()?;
-            store.checkpointer.find_log_room_for_records(images.len() as u64)?;
+            store.checkpointer.find_log_room_for_records((writers * images.len()) as u64)?;
             let mut write = StripeWrite::new(&store.stripes, Stream::WriteBack, writer);
             write.add(&images, bytes)?;
             write.commit(Claim::Reserved)

@@ -12,7 +12,7 @@ use super::node::Node;
 use super::shape::Shape;
 use super::verify::verify;
 use crate::MAX_KEY_LEN;
-use crate::ids::PageId;
+use crate::ids::{Lsn, PageId};
 
 pub(super) struct Editor<'a>(pub &'a mut [u8]);
 
@@ -216,6 +216,35 @@ impl NodeBuilder {
             editor.insert_child(at, suffix, from.child(slot));
         }
         true
+    }
+
+    /// Appends a row, whose key must lie between our fences and above our rows. False if it does not fit.
+    #[must_use]
+    pub(crate) fn push_row(&mut self, key: &[u8], version: &Version<'_>) -> bool {
+        let node = self.node();
+        let (slot, suffix) = (node.len(), &key[node.prefix().len()..]);
+        let fits = node.fits_row(Err(slot), key, version.value.len());
+        if fits {
+            Editor(&mut self.bytes).insert_row(slot, suffix, version, version.value.len());
+        }
+        fits
+    }
+
+    /// The same for a branch.
+    #[must_use]
+    pub(crate) fn push_child(&mut self, low: &[u8], child: PageId) -> bool {
+        let node = self.node();
+        let (slot, suffix) = (node.len(), &low[node.prefix().len()..]);
+        let fits = node.fits_child(low);
+        if fits {
+            Editor(&mut self.bytes).insert_child(slot, suffix, child);
+        }
+        fits
+    }
+
+    /// For a node that is written without a record of its own.
+    pub(crate) fn set_lsn(&mut self, lsn: Lsn) {
+        Editor(&mut self.bytes).header().lsn.set(lsn.0);
     }
 
     /// False only for a node made from others whose pointers form a cycle.

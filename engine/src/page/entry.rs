@@ -31,7 +31,8 @@ pub(crate) enum PageState {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct StoredImage {
     pub at: Location,
-    /// A leaf with ghosts or without rows, which clean-up must find again after a restart.
+    /// A leaf with ghosts, with a foster child or without rows, which clean-up must find again after a restart.
+    /// This must be exact: a leaf without it may be freed unread.
     pub needs_cleanup: bool,
     /// The records between the image before and this one, up to 255.
     pub chain_len: u8,

@@ -178,6 +178,11 @@ pub(crate) struct Version<'a> {
     pub value: &'a [u8],
 }
 
+/// The bytes that a row takes in a leaf whose keys share no prefix.
+pub(crate) fn row_size(key: &[u8], value: &[u8]) -> usize {
+    SLOT + LEAF_CELL + key.len() + value.len()
+}
+
 /// The most key and value that a row keeps in its leaf. Two such rows fit beside the three longest
 /// fences, so a split always helps.
 pub(crate) fn max_inline(page_size: usize) -> usize {

@@ -16,7 +16,7 @@ mod verify;
 
 pub(crate) use edit::NodeBuilder;
 pub(crate) use entry::{Entry, PackedEntry, PackedSlot, PageState, StoredImage, TableSlot};
-pub(crate) use format::{CellKind, Stamp, Version, chunk_len, max_inline};
+pub(crate) use format::{CellKind, Stamp, Version, chunk_len, max_inline, row_size};
 pub(crate) use node::Node;
 pub(crate) use packed::{Packed, VersionsNeeded, is_same_node, unpack};
 pub(crate) use record::{ChainBlocks, Change, LogImage, Owner, PageRecord, Record, Undo};

@@ -236,6 +236,14 @@ impl<'a> Node<'a> {
         Err(low)
     }
 
+    /// Where the cell of `key` lies, if its first bytes are there. This reads only slots.
+    #[inline]
+    pub(crate) fn probable_cell(self, key: &[u8]) -> Option<usize> {
+        let (wanted, slots) = (head(key.get(self.header.prefix_len.get().into()..)?), self.slots());
+        let slot = slots.get(slots.partition_point(|slot| slot.head.get() < wanted))?;
+        (slot.head.get() == wanted).then_some(slot.offset.get().into())
+    }
+
     /// The first slot whose key is not below `key`, which may lie outside the fences.
     pub(crate) fn lower_bound(self, key: &[u8]) -> usize {
         if key <= self.low() {
@@ -279,7 +287,12 @@ impl<'a> Node<'a> {
     }
 
     pub(crate) fn fits_child(self, key: &[u8]) -> bool {
-        SLOT + BRANCH_CELL + key.len() - self.prefix().len() <= self.free()
+        self.size_of_child(key) <= self.free()
+    }
+
+    /// The bytes that a child with the low fence `key` would take.
+    pub(crate) fn size_of_child(self, key: &[u8]) -> usize {
+        SLOT + BRANCH_CELL + key.len() - self.prefix().len()
     }
 
     /// The bytes that `slot` and its cell take.
@@ -321,7 +334,7 @@ impl<'a> Node<'a> {
 
     /// The page without its free middle and its trailer.
     pub(crate) fn image(self) -> LogImage<'a> {
-        LogImage {
+        LogImage::Ends {
             front: &self.bytes[..self.slots_end()],
             back: &self.bytes[self.header.heap.get().into()..self.bytes.len() - TRAILER],
         }

@@ -1,14 +1,18 @@
 //! A node without its free space and its slot array: the body of an image. Integers are LEB128.
 //!
 //! ```text
-//! | level | flags | tree | foster | void | next insert | low | high | foster high | count | cells |
+//! | level | flags | tree | foster | void | next insert | low | high | foster high | count | cells | values | their length |
 //!
-//! leaf cell     | suffix length | value length, kind, has version | spare room, LSN, transaction | suffix | value |
+//! leaf cell     | suffix length | value length, kind, has version | spare room, LSN, transaction | suffix |
 //! branch cell   | suffix length | child | suffix |
 //! ```
 //!
+//! The values lie together, since they compress better without keys between them. Their length has two bytes.
+//!
 //! A row keeps its version, the three fields in the middle, only while something may need it. Unpacking gives a
 //! node with the same rows and the same free space, so every later record of the page's chain applies to it.
+//!
+//! Rows that were loaded together share one version. The first spells it out, and a kind of its own marks the others.
 
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -19,11 +23,12 @@ use super::node::Node;
 use super::verify::verify;
 use crate::MAX_KEY_LEN;
 use crate::codec::{Decoder, Encode};
-use crate::ids::{Lsn, PageId, TxnId};
-use crate::layout::Compression;
-use crate::stripe::{Image, ImageFacts};
+use crate::ids::{Lsn, PageId, TreeId, TxnId};
+use crate::stripe::{Codec, Image, ImageFacts};
 
 const HAS_VERSION: u64 = 1;
+/// In place of a [`CellKind`]: an inline row with the last version that was spelled out, and no spare room.
+const SAME_VERSION: u64 = 3;
 
 /// Which rows must keep their versions.
 #[derive(Clone, Debug, Default)]
@@ -48,17 +53,23 @@ impl VersionsNeeded {
 #[derive(Default, PartialEq, Eq)]
 pub(crate) struct Packed {
     facts: ImageFacts,
+    /// `None` for a branch.
+    tree_of_leaf: Option<TreeId>,
     body: Vec<u8>,
 }
 
 impl Packed {
     /// Replaces the contents.
     pub(crate) fn pack(&mut self, node: Node<'_>, needed: &VersionsNeeded) {
-        let needs_cleanup =
-            node.ghosts() > 0 || (node.is_leaf() && node.is_empty() && node.id() != node.tree().0);
+        let needs_cleanup = node.is_leaf()
+            && (node.ghosts() > 0
+                || node.foster().is_some()
+                || (node.is_empty() && node.id() != node.tree().0));
         self.facts = ImageFacts { page: node.id(), lsn: node.lsn(), needs_cleanup, padding: 0 };
+        self.tree_of_leaf = node.is_leaf().then_some(node.tree());
         let out = &mut self.body;
         out.clear();
+        out.reserve(node.bytes().len());
         let header = node.header;
         out.extend([header.level, header.flags]);
         for field in
@@ -71,6 +82,7 @@ impl Packed {
             out.bytes(fences.split_off(..usize::from(len.get())).expect("the fences lie in the page"));
         }
         out.int(node.len() as u64);
+        let mut last_stamp = None;
         for (i, slot) in node.slots().iter().enumerate() {
             out.int(slot.len() as u64);
             if !node.is_leaf() {
@@ -83,31 +95,49 @@ impl Packed {
             let is_needed = needed.includes(stamp.txn);
             // Redo of a purge decides by the stamps of ghosts and of rows with spare room.
             let has_version = is_needed || kind == CellKind::Ghost || spare_room > 0;
-            out.int((value.len() as u64) << 3 | (kind as u64) << 1 | u64::from(has_version));
-            if has_version {
+            let len_bits = (value.len() as u64) << 3;
+            if !has_version {
+                out.int(len_bits | (kind as u64) << 1);
+            } else if last_stamp == Some(stamp) && kind == CellKind::Inline && spare_room == 0 {
+                out.int(len_bits | SAME_VERSION << 1);
+            } else {
+                out.int(len_bits | (kind as u64) << 1 | HAS_VERSION);
                 out.int(spare_room as u64);
                 out.int(stamp.lsn.0);
                 out.int(stamp.lsn.since(stamp.txn.first_lsn()));
+                last_stamp = Some(stamp);
             }
             if is_needed {
                 self.facts.padding += spare_room;
             }
             out.extend_from_slice(suffix);
-            out.extend_from_slice(value);
         }
+        let cells_end = out.len();
+        if node.is_leaf() {
+            (0..node.len()).for_each(|slot| out.extend_from_slice(node.version(slot).value));
+        }
+        out.extend(((out.len() - cells_end) as u16).to_le_bytes());
     }
 
-    /// Appends the page's image to `out`.
-    pub(crate) fn write_image(&self, compression: Compression, out: &mut Vec<u8>) {
-        Image::write(self.facts, &self.body, compression, out);
+    /// Appends the page's image to `out`. True if that is compressed.
+    pub(crate) fn write_image(&self, codec: &Codec, out: &mut Vec<u8>) -> bool {
+        Image::write(self.facts, &self.body, codec, out)
+    }
+
+    pub(crate) fn body(&self) -> &[u8] {
+        &self.body
     }
 
     pub(crate) fn is_padded(&self) -> bool {
         self.facts.padding > 0
     }
 
-    pub(crate) fn needs_cleanup(&self) -> bool {
-        self.facts.needs_cleanup
+    pub(crate) fn facts(&self) -> ImageFacts {
+        self.facts
+    }
+
+    pub(crate) fn tree_of_leaf(&self) -> Option<TreeId> {
+        self.tree_of_leaf
     }
 }
 
@@ -123,14 +153,23 @@ pub(crate) fn is_same_node(a: Node<'_>, b: Node<'_>) -> bool {
 
 /// Fills `page` from `image`. False if that is not a well-formed node.
 #[must_use]
-pub(crate) fn unpack(image: Image<'_>, page: &mut [u8]) -> bool {
+pub(crate) fn unpack(image: Image<'_>, codec: &Codec, page: &mut [u8]) -> bool {
     let mut scratch = Vec::new();
-    let Some(body) = image.body(page.len(), &mut scratch) else { return false };
-    page.fill(0);
-    fill(&mut Decoder(body), page, image.page(), image.lsn()).is_some() && verify(page, image.page())
+    let body = image.body(codec, page.len(), &mut scratch);
+    body.is_some_and(|body| unpack_body(body, image.page(), image.lsn(), page))
 }
 
-fn fill(input: &mut Decoder<'_>, page: &mut [u8], id: PageId, lsn: Lsn) -> Option<()> {
+#[must_use]
+pub(super) fn unpack_body(body: &[u8], id: PageId, lsn: Lsn, page: &mut [u8]) -> bool {
+    page.fill(0);
+    fill(body, page, id, lsn).is_some() && verify(page, id)
+}
+
+fn fill(packed: &[u8], page: &mut [u8], id: PageId, lsn: Lsn) -> Option<()> {
+    let (packed, values_len) = packed.split_last_chunk()?;
+    let (cells, mut values) =
+        packed.split_at(packed.len().checked_sub(u16::from_le_bytes(*values_len).into())?);
+    let input = &mut Decoder(cells);
     let (header, body) = Header::mut_from_prefix(page).ok()?;
     header.page.set(id.0);
     header.lsn.set(lsn.0);
@@ -158,8 +197,13 @@ fn fill(input: &mut Decoder<'_>, page: &mut [u8], id: PageId, lsn: Lsn) -> Optio
     // Slots grow from the front of `body`, and cells from its back.
     let mut back = body.len() - TRAILER;
     header.count.set(input.int()?);
+    let mut last_stamp = None;
     for _ in 0..header.count.get() {
-        let cell = if header.level == 0 { Cell::of_leaf(input)? } else { Cell::of_branch(input)? };
+        let cell = if header.level == 0 {
+            Cell::of_leaf(input, &mut values, &mut last_stamp)?
+        } else {
+            Cell::of_branch(input)?
+        };
         back = back.checked_sub(cell.head_len + cell.suffix.len() + cell.room)?;
         if front + SLOT > back || cell.suffix.len() > MAX_KEY_LEN {
             return None;
@@ -174,7 +218,7 @@ fn fill(input: &mut Decoder<'_>, page: &mut [u8], id: PageId, lsn: Lsn) -> Optio
         header.ghosts += u16::from(cell.kind == CellKind::Ghost);
     }
     header.heap.set((HEADER + back) as u16);
-    input.0.is_empty().then_some(())
+    (input.0.is_empty() && values.is_empty()).then_some(())
 }
 
 /// One cell on its way into a page.
@@ -190,20 +234,27 @@ struct Cell<'a> {
 
 impl<'a> Cell<'a> {
     #[inline]
-    fn of_leaf(input: &mut Decoder<'a>) -> Option<Cell<'a>> {
+    fn of_leaf(
+        input: &mut Decoder<'a>,
+        values: &mut &'a [u8],
+        last_stamp: &mut Option<Stamp>,
+    ) -> Option<Cell<'a>> {
         let suffix_len: usize = input.int()?;
         let tag: u64 = input.int()?;
         let value_len = usize::from(u16::try_from(tag >> 3).ok()?);
-        let kind = CellKind::from_code((tag >> 1 & 3) as u8)?;
+        let (kind, mut stamp) = match tag >> 1 & 3 {
+            SAME_VERSION => (CellKind::Inline, (*last_stamp)?),
+            code => (CellKind::from_code(code as u8)?, Stamp::default()),
+        };
         let mut room = value_len;
-        let mut stamp = Stamp::default();
         if tag & HAS_VERSION != 0 {
             room += usize::from(input.int::<u16>()?);
             stamp.lsn = input.lsn()?;
             stamp.txn = TxnId(stamp.lsn.0.checked_sub(input.int()?)?);
+            *last_stamp = Some(stamp);
         }
         let suffix = input.0.split_off(..suffix_len)?;
-        let value = input.0.split_off(..value_len)?;
+        let value = values.split_off(..value_len)?;
         let head = zerocopy::transmute!(LeafCell::new(&Version { stamp, kind, value }, room));
         Some(Cell { head, head_len: LEAF_CELL, kind, suffix, value, room })
     }
@@ -222,7 +273,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::ids::TreeId;
+    use crate::layout::Compression;
     use crate::page::edit::Editor;
     use crate::page::{Fences, NodeBuilder, Shape};
 
@@ -245,6 +296,7 @@ mod tests {
             editor.insert_child(0, &low[shared..], PageId(8));
         }
         let (max_len, max_byte) = ([3, 40, 1000][random.usize(..3)], [0, 255][random.usize(..2)]);
+        let shared_stamp = Stamp { lsn: Lsn(MAX_TXN), txn: TxnId(random.u64(1..MAX_TXN)) };
         for _ in 0..random.usize(..page_size / 8) {
             let mut key = [&prefix[..], &[random.u8(2..200)]].concat();
             key.extend((0..random.usize(..3)).map(|_| random.u8(..4)));
@@ -253,11 +305,9 @@ mod tests {
             let len = if kind == CellKind::Ghost { 0 } else { random.usize(..max_len) };
             let value = Vec::from_iter((0..len).map(|_| random.u8(..=max_byte)));
             let txn = TxnId(random.u64(1..MAX_TXN));
-            let version = Version {
-                stamp: Stamp { lsn: Lsn(txn.0 + random.u64(..1 << 39)), txn },
-                kind,
-                value: &value,
-            };
+            let stamp = Stamp { lsn: Lsn(txn.0 + random.u64(..1 << 39)), txn };
+            let version =
+                Version { stamp: if random.bool() { stamp } else { shared_stamp }, kind, value: &value };
             let node = editor.node();
             match node.search(&key) {
                 Err(slot) if level > 0 && node.fits_child(&key) => {
@@ -289,8 +339,9 @@ mod tests {
             let needed = VersionsNeeded { horizon: Lsn(horizon), not_undone: vec![not_undone.clone()] };
             let (mut packed, mut image, mut unpacked) = (Packed::default(), Vec::new(), vec![1; page_size]);
             packed.pack(Node::new(&bytes), &needed);
-            packed.write_image(compression, &mut image);
-            prop_assert!(unpack(Image::parse(&image).unwrap(), &mut unpacked));
+            let codec = Codec::new(compression, None);
+            packed.write_image(&codec, &mut image);
+            prop_assert!(unpack(Image::parse(&image).unwrap(), &codec, &mut unpacked));
 
             let (old, new) = (Node::new(&bytes), Node::new(&unpacked));
             prop_assert!(image.len() + 8 * old.len() <= page_size - old.free(), "a dirty page is charged no more");

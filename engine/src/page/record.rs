@@ -17,6 +17,15 @@ pub(crate) enum Record<'a> {
     /// The transaction has been undone to its start.
     Abort(TxnId),
     Page(PageRecord<'a>),
+    /// The transaction is about to add so many leaves of new rows, from `low` up to `high`, whose contents the log
+    /// does not get. This record is their PageLSN, and their rows' stamp.
+    Load {
+        owner: Owner,
+        tree: TreeId,
+        low: &'a [u8],
+        high: &'a [u8],
+        leaves: u32,
+    },
     /// Sets a page's entry in the recovery index. It doubles as the record of a completed write (§5.2.4).
     Index {
         page: PageId,
@@ -64,7 +73,54 @@ pub(crate) struct Owner {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Undo<'a> {
     pub tree: TreeId,
+    /// Its value lacks what it shares with the new one.
     pub before: Option<Version<'a>>,
+    pub shared: SharedEnds,
+}
+
+/// The bytes at the start and at the end of a value that a write left as they were.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct SharedEnds {
+    pub start: u16,
+    pub end: u16,
+}
+
+impl SharedEnds {
+    /// Fewer would save no more than their two lengths cost.
+    const MIN: usize = 4;
+
+    pub(crate) fn len(self) -> usize {
+        usize::from(self.start) + usize::from(self.end)
+    }
+}
+
+impl<'a> Undo<'a> {
+    /// For a write of the value `new` over `before`.
+    #[inline]
+    pub(crate) fn of(tree: TreeId, before: Option<Version<'a>>, new: &[u8]) -> Undo<'a> {
+        let old = before.map_or(&[][..], |before| before.value);
+        let start = old.iter().zip(new).take_while(|(a, b)| a == b).count();
+        let end =
+            old[start..].iter().rev().zip(new[start..].iter().rev()).take_while(|(a, b)| a == b).count();
+        if start + end < SharedEnds::MIN {
+            return Undo { tree, before, shared: SharedEnds::default() };
+        }
+        let before = before.map(|before| Version { value: &old[start..old.len() - end], ..before });
+        Undo { tree, before, shared: SharedEnds { start: start as u16, end: end as u16 } }
+    }
+
+    /// The whole of the old value, given the one that replaced it.
+    pub(crate) fn old_value(&self, new: &[u8]) -> Vec<u8> {
+        let changed = self.before.map_or(&[][..], |before| before.value);
+        [&new[..self.shared.start.into()], changed, &new[new.len() - usize::from(self.shared.end)..]].concat()
+    }
+}
+
+impl Change<'_> {
+    /// The value that a transaction's write puts.
+    pub(crate) fn written_value(&self) -> &[u8] {
+        if let Change::Write { value, .. } = self { value } else { &[] }
+    }
 }
 
 /// A change to one page. Redo needs no other page.
@@ -90,6 +146,10 @@ pub(crate) enum Change<'a> {
     Cut {
         from: u16,
         to: u16,
+    },
+    /// Removes the rows that the [`Record::Load`] at `load` has stamped.
+    Unload {
+        load: Lsn,
     },
     /// Removes ghosts of transactions below `horizon`, and trims the room of those below `settled`.
     Purge {
@@ -121,11 +181,13 @@ pub(crate) enum Change<'a> {
     },
 }
 
-/// A node without its free middle.
+/// A whole node in a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct LogImage<'a> {
-    pub front: &'a [u8],
-    pub back: &'a [u8],
+pub(crate) enum LogImage<'a> {
+    /// Its bytes, without the free middle.
+    Ends { front: &'a [u8], back: &'a [u8] },
+    /// Packed, and so without the versions that no one needs. The ends of their transactions lie earlier in the log.
+    Packed(&'a [u8]),
 }
 
 /// The log blocks that hold a chain, so that a repair can fetch them all at once. Only a hint: the back

@@ -14,7 +14,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::entry::{Entry, PackedEntry, PackedLocation, PackedSlot};
 use super::format::{CellKind, Stamp, Version};
-use super::record::{ChainBlocks, Change, LogImage, Owner, PageRecord, Record, Undo};
+use super::record::{ChainBlocks, Change, LogImage, Owner, PageRecord, Record, SharedEnds, Undo};
 use crate::codec::{Decoder, Encode};
 use crate::event::{Cause, RepairEvent, Source, Structure};
 use crate::ids::{Timestamp, TreeId, TxnId};
@@ -34,6 +34,10 @@ const NOT_UNDONE: u8 = 9;
 const FILLER: u8 = 10;
 const INDEX: u8 = 11;
 const STRIPE: u8 = 12;
+const LOAD: u8 = 13;
+
+/// Where an update says whether its row had a version before: it had, and only the changed part of that follows.
+const BEFORE_IN_PART: u8 = 2;
 
 /// The first bytes of a record.
 #[derive(Clone, Copy)]
@@ -84,6 +88,14 @@ impl<'a> Record<'a> {
                 out.bytes(chain_blocks.marks().as_bytes());
                 INDEX
             }
+            Record::Load { owner, tree, low, high, leaves } => {
+                encode_owner(*owner, out);
+                out.int(tree.0.0);
+                out.bytes(low);
+                out.bytes(high);
+                out.int((*leaves).into());
+                LOAD
+            }
             Record::Stripe { id, slot } => {
                 out.int(id.0.into());
                 out.extend_from_slice(slot.pack().as_bytes());
@@ -131,6 +143,13 @@ impl<'a> Record<'a> {
                 replaced: None,
                 chain_blocks: decode_chain_blocks(input)?,
             },
+            LOAD => Record::Load {
+                owner: decode_owner(input)?,
+                tree: TreeId(input.page()?),
+                low: input.bytes()?,
+                high: input.bytes()?,
+                leaves: input.int()?,
+            },
             STRIPE => {
                 let id = StripeId(input.int()?);
                 Record::Stripe { id, slot: input.fixed::<PackedSlot>()?.unpack(id)? }
@@ -155,12 +174,16 @@ fn encode_page(record: &PageRecord<'_>, out: &mut Vec<u8>) -> u8 {
     out.int(record.prev.0);
     encode_change(&record.change, out);
     let Some(owner) = record.owner else { return SYSTEM };
-    out.int(owner.txn.0);
-    // The transaction's own start stands for the end of its chain.
-    out.int(owner.undo_next.since(owner.txn.first_lsn()));
+    encode_owner(owner, out);
     let Some(undo) = &record.undo else { return COMPENSATION };
     out.int(undo.tree.0.0);
-    out.push(undo.before.is_some().into());
+    if undo.shared == SharedEnds::default() {
+        out.push(undo.before.is_some().into());
+    } else {
+        out.push(BEFORE_IN_PART);
+        out.int(undo.shared.start.into());
+        out.int(undo.shared.end.into());
+    }
     if let Some(before) = &undo.before {
         encode_version(before, out);
     }
@@ -171,25 +194,52 @@ fn decode_page<'a>(kind: u8, input: &mut Decoder<'a>) -> Option<PageRecord<'a>> 
     let (page, prev, change) = (input.page()?, input.lsn()?, decode_change(input)?);
     let mut record = PageRecord { page, prev, change, owner: None, undo: None };
     if kind != SYSTEM {
-        let (txn, ahead) = (input.txn()?, input.lsn()?);
-        let undo_next = if ahead.is_some() { crate::ids::Lsn(txn.0 + ahead.0) } else { ahead };
-        record.owner = Some(Owner { txn, undo_next });
+        record.owner = Some(decode_owner(input)?);
     }
     if kind == UPDATE {
         let tree = TreeId(input.page()?);
-        let before = if input.int::<u8>()? == 0 { None } else { Some(decode_version(input)?) };
-        record.undo = Some(Undo { tree, before });
+        let form: u8 = input.int()?;
+        let shared = match form {
+            BEFORE_IN_PART => SharedEnds { start: input.int()?, end: input.int()? },
+            _ => SharedEnds::default(),
+        };
+        if shared.len() > change.written_value().len() {
+            return None;
+        }
+        let before = if form == 0 { None } else { Some(decode_version(input)?) };
+        record.undo = Some(Undo { tree, before, shared });
     }
     Some(record)
 }
 
 #[inline]
+fn encode_owner(owner: Owner, out: &mut Vec<u8>) {
+    out.int(owner.txn.0);
+    // The transaction's own start stands for the end of its chain.
+    out.int(owner.undo_next.since(owner.txn.first_lsn()));
+}
+
+fn decode_owner(input: &mut Decoder<'_>) -> Option<Owner> {
+    let (txn, ahead) = (input.txn()?, input.lsn()?);
+    let undo_next = if ahead.is_some() { crate::ids::Lsn(txn.0 + ahead.0) } else { ahead };
+    Some(Owner { txn, undo_next })
+}
+
+#[inline]
 fn encode_change(change: &Change<'_>, out: &mut Vec<u8>) {
     match *change {
-        Change::Format(image) | Change::Image(image) => {
+        Change::Format(LogImage::Ends { front, back }) | Change::Image(LogImage::Ends { front, back }) => {
             out.push(matches!(change, Change::Image(_)).into());
-            out.bytes(image.front);
-            out.bytes(image.back);
+            out.bytes(front);
+            out.bytes(back);
+        }
+        Change::Format(LogImage::Packed(body)) => {
+            out.push(11);
+            out.bytes(body);
+        }
+        Change::Image(LogImage::Packed(body)) => {
+            out.push(12);
+            out.bytes(body);
         }
         Change::Write { slot, key, kind, value } => {
             out.push(2);
@@ -208,6 +258,10 @@ fn encode_change(change: &Change<'_>, out: &mut Vec<u8>) {
             out.push(4);
             out.int(from.into());
             out.int(to.into());
+        }
+        Change::Unload { load } => {
+            out.push(13);
+            out.int(load.0);
         }
         Change::Purge { horizon, settled } => {
             out.push(5);
@@ -242,8 +296,10 @@ fn encode_change(change: &Change<'_>, out: &mut Vec<u8>) {
 
 fn decode_change<'a>(input: &mut Decoder<'a>) -> Option<Change<'a>> {
     Some(match input.int::<u8>()? {
-        0 => Change::Format(LogImage { front: input.bytes()?, back: input.bytes()? }),
-        1 => Change::Image(LogImage { front: input.bytes()?, back: input.bytes()? }),
+        0 => Change::Format(LogImage::Ends { front: input.bytes()?, back: input.bytes()? }),
+        1 => Change::Image(LogImage::Ends { front: input.bytes()?, back: input.bytes()? }),
+        11 => Change::Format(LogImage::Packed(input.bytes()?)),
+        12 => Change::Image(LogImage::Packed(input.bytes()?)),
         2 => Change::Write {
             slot: input.int()?,
             key: input.bytes()?,
@@ -252,6 +308,7 @@ fn decode_change<'a>(input: &mut Decoder<'a>) -> Option<Change<'a>> {
         },
         3 => Change::Set { slot: input.int()?, key: input.bytes()?, version: decode_version(input)? },
         4 => Change::Cut { from: input.int()?, to: input.int()? },
+        13 => Change::Unload { load: input.lsn()? },
         5 => Change::Purge { horizon: input.lsn()?, settled: input.lsn()? },
         6 => Change::Split { key: input.bytes()?, foster: input.page()? },
         7 => Change::Adopted,

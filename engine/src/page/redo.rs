@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::edit::{Editor, NodeBuilder, SpareRoom};
 use super::format::{CellKind, HEADER, MAX_CHAIN_BLOCKS, Stamp, TRAILER, Version};
 use super::node::Node;
+use super::packed::unpack_body;
 use super::record::{ChainBlocks, Change, LogImage, PageRecord};
 use super::shape::{Fences, Shape};
 use super::verify::verify;
@@ -38,7 +39,11 @@ pub(crate) fn redo(page: &mut [u8], span: Span, record: &PageRecord<'_>) -> bool
     true
 }
 
-fn load(page: &mut Editor<'_>, LogImage { front, back }: LogImage<'_>, id: PageId) -> bool {
+fn load(page: &mut Editor<'_>, image: LogImage<'_>, id: PageId) -> bool {
+    let (front, back) = match image {
+        LogImage::Ends { front, back } => (front, back),
+        LogImage::Packed(body) => return unpack_body(body, id, Lsn::NONE, page.0),
+    };
     let end = page.0.len() - TRAILER;
     if front.len() < HEADER || front.len() + back.len() > end {
         return false;
@@ -58,6 +63,7 @@ fn apply(page: &mut Editor<'_>, stamp: Stamp, change: Change<'_>) -> bool {
         }
         Change::Set { slot, key, version } => set(page, slot.into(), key, &version),
         Change::Cut { from, to } => cut(page, from.into()..to.into()),
+        Change::Unload { load } => page.node().is_leaf() && unload(page, load),
         Change::Purge { horizon, settled } => page.node().is_leaf() && purge(page, horizon, settled),
         Change::Split { key, foster } => split(page, key, foster),
         Change::Adopted => {
@@ -125,6 +131,14 @@ fn link(page: &mut Editor<'_>, key: &[u8], child: PageId) -> bool {
         }
         _ => false,
     }
+}
+
+fn unload(page: &mut Editor<'_>, load: Lsn) -> bool {
+    let node = page.node();
+    let mut fresh = NodeBuilder::new(page.0.len(), Shape::of(node));
+    let mut others = (0..node.len()).filter(|slot| node.version(*slot).stamp.lsn != load);
+    let fits = others.all(|slot| fresh.copy_one(node, slot, SpareRoom::Keep));
+    replace(page, fits.then_some(fresh))
 }
 
 fn purge(page: &mut Editor<'_>, horizon: Lsn, settled: Lsn) -> bool {

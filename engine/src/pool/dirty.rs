@@ -59,6 +59,15 @@ impl Dirty {
         }
     }
 
+    /// Brings the charge of a dirty page down to `charge`, if it is higher.
+    pub(super) fn lower(&self, guard: &Guard<'_>, charge: u32) {
+        assert!(
+            guard.is_exclusive() && charge > 0,
+            "no one takes the charge meanwhile, and the page stays dirty"
+        );
+        self.released.fetch_add(guard.frame.lower_charge(charge).into(), Relaxed);
+    }
+
     /// For a charge that has been taken from its frame.
     pub(super) fn release(&self, charge: u32) {
         if charge > 0 {

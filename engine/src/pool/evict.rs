@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::frame::{Frame, LOADING, REFERENCED, WRITING};
-use super::{Guard, Mode, Pool};
+use super::{Guard, Mode, Pool, Written};
 use crate::ids::PageId;
 
 /// Dirty frames that the hand may pass before pages are written behind it, and before it stops to write.
@@ -121,9 +121,10 @@ impl Pool {
             }
         }
         pages.sort_unstable();
-        if let Err(error) = self.write_batch(&mut write_back, &pages) {
+        let written = self.write_batch(&mut write_back, &pages);
+        if !matches!(written, Ok(Written::All)) {
             // Reads must go on, and the log can stand in for these pages.
-            tracing::debug!("pages leave the cache unwritten: {error}");
+            tracing::debug!("pages leave the cache unwritten: {written:?}");
             pages
                 .iter()
                 .filter_map(|page| self.peek(*page, Mode::Exclusive))

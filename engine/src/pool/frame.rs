@@ -98,6 +98,11 @@ impl Frame {
         Some(self.charge.fetch_max(charge, SeqCst)).filter(|old| *old < charge)
     }
 
+    /// Gives the amount by which it has fallen.
+    pub(super) fn lower_charge(&self, charge: u32) -> u32 {
+        self.charge.fetch_min(charge, SeqCst).saturating_sub(charge)
+    }
+
     pub(super) fn take_charge(&self) -> u32 {
         self.charge.swap(0, SeqCst)
     }
@@ -294,5 +299,23 @@ impl Drop for Pinned<'_> {
             // Moves the page back. Where the latch is busy, the next writer does.
             guard.bytes_mut();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pinned_page_stays_the_same_however_many_pins_were_forgotten() {
+        let frames = Frames::new(1, 4096).unwrap();
+        let latch = |mode: Mode| frames.latch(0, mode, Duration::ZERO, |_| true).unwrap();
+        latch(Mode::Exclusive).bytes_mut().fill(1);
+        // One more would read as none.
+        frames.get(0).pins.store(u32::MAX, Relaxed);
+        let pinned = latch(Mode::Shared).pin();
+        latch(Mode::Exclusive).bytes_mut().fill(2);
+        assert!(latch(Mode::Shared).node().bytes().iter().all(|byte| *byte == 2));
+        assert!(pinned.node().bytes().iter().all(|byte| *byte == 1));
     }
 }

@@ -48,7 +48,41 @@ impl Drop for Vacant<'_> {
     }
 }
 
+/// A page that no one else can latch or load, and that may not have been read.
+pub(crate) enum Seized<'a> {
+    Cached(Guard<'a>),
+    Unread(Vacant<'a>),
+}
+
+impl<'a> Deref for Seized<'a> {
+    type Target = Guard<'a>;
+    fn deref(&self) -> &Guard<'a> {
+        match self {
+            Seized::Cached(guard) => guard,
+            Seized::Unread(vacant) => vacant,
+        }
+    }
+}
+
+impl DerefMut for Seized<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        match self {
+            Seized::Cached(guard) => guard,
+            Seized::Unread(vacant) => vacant,
+        }
+    }
+}
+
 impl Pool {
+    /// Does no I/O. `None` if someone is loading the page, or no frame is at hand.
+    pub(crate) fn try_seize(&self, page: PageId) -> Option<Seized<'_>> {
+        match self.peek(page, Mode::Exclusive) {
+            Some(guard) => Some(Seized::Cached(guard)),
+            None if self.index.is_page_number(page) => self.try_claim(page).map(Seized::Unread),
+            None => None,
+        }
+    }
+
     fn map<'a>(&'a self, mut guard: Guard<'a>, page: PageId) -> Option<Vacant<'a>> {
         guard.assign(page);
         if self.table.insert(page, guard.index) {
@@ -138,16 +172,13 @@ impl Pool {
         }
 
         if !ours {
+            self.await_load(first);
             return Ok(Loaded::Retry);
         }
-        Ok(match results.first() {
-            Some(Fetched::Unallocated) => Loaded::Unallocated,
-            Some(Fetched::Lost(loss)) => Loaded::Lost(*loss),
-            Some(Fetched::Page { .. }) => Loaded::Retry,
-            None => {
-                self.await_load(first);
-                Loaded::Retry
-            }
+        Ok(match results[0] {
+            Fetched::Unallocated => Loaded::Unallocated,
+            Fetched::Lost(loss) => Loaded::Lost(loss),
+            Fetched::Page { .. } => Loaded::Retry,
         })
     }
 

@@ -12,14 +12,16 @@ mod change;
 mod dirty;
 mod evict;
 mod frame;
+mod images;
 mod latch;
 mod load;
+mod read_ahead;
 mod replay;
 mod table;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -27,10 +29,13 @@ pub(crate) use self::change::Step;
 use self::dirty::Dirty;
 use self::frame::{Frame, Frames, LOADING, REFERENCED};
 pub(crate) use self::frame::{Guard, Mode, Pinned};
-pub(crate) use self::load::{Loaded, Vacant};
+pub(crate) use self::images::Images;
+pub(crate) use self::load::{Loaded, Seized, Vacant};
+use self::read_ahead::ReadAhead;
+pub(crate) use self::read_ahead::ReadRequest;
 use self::table::PageTable;
 use self::write::WriteBack;
-pub(crate) use self::write::{Images, Which};
+pub(crate) use self::write::{Which, Written};
 use crate::Result;
 use crate::ids::{Lsn, PageId};
 use crate::lock::{Mutex, rank};
@@ -63,6 +68,7 @@ pub(crate) struct Pool {
     /// Frames that held no page when they were put here.
     free: Mutex<rank::Innermost, Vec<u32>>,
     write_back: Mutex<rank::WriteBack, WriteBack>,
+    read_ahead: ReadAhead,
     /// Gives the LSN below which every view sees every transaction. Those live in a higher layer.
     horizon: OnceLock<Box<dyn Fn() -> Lsn + Send + Sync>>,
     /// Repaired pages that need a new place.
@@ -89,6 +95,7 @@ impl Pool {
             hand: 0.into(),
             free: Mutex::default(),
             write_back: Mutex::default(),
+            read_ahead: ReadAhead::default(),
             horizon: OnceLock::new(),
             rewrite_queue: Mutex::default(),
             cleanup_queue: Mutex::default(),
@@ -115,14 +122,9 @@ impl Pool {
         let holds_page = |frame: &Frame| frame.page() == page && !frame.has(LOADING);
         loop {
             let index = self.table.get(page)?;
-            // The header, the fences and the slots of a typical leaf arrive while the latch is taken.
+            // These arrive while the latch is taken.
+            self.prefetch_frame(index, mode);
             let frame = self.frames.get(index);
-            arena::prefetch(std::ptr::from_ref(frame).cast(), 1);
-            self.frames.prefetch(index, 0, 320);
-            if mode == Mode::Exclusive {
-                // Every change also counts itself in the trailer.
-                self.frames.prefetch(index, self.page_size - 128, 128);
-            }
             if !holds_page(frame) {
                 return None;
             }
@@ -130,6 +132,50 @@ impl Pool {
                 return Some(guard);
             }
         }
+    }
+
+    /// Starts to bring the frame, and the header, fences and slots of a typical leaf, into the processor's cache.
+    #[inline(always)]
+    fn prefetch_frame(&self, index: u32, mode: Mode) {
+        arena::prefetch(std::ptr::from_ref(self.frames.get(index)).cast(), 1);
+        self.frames.prefetch(index, 0, 320);
+        if mode == Mode::Exclusive {
+            // Every change also counts itself in the trailer.
+            self.frames.prefetch(index, self.page_size - 128, 128);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_header(&self, page: PageId, mode: Mode) {
+        if let Some(index) = self.table.get(page) {
+            self.prefetch_frame(index, mode);
+        }
+    }
+
+    /// Starts to bring in the cell that a leaf has for `key`, or else the place where it would go.
+    #[inline]
+    pub(crate) fn prefetch_cell(&self, page: PageId, key: &[u8]) {
+        if let Some(leaf) = self.peek(page, Mode::Shared) {
+            match leaf.node().probable_cell(key) {
+                Some(offset) => self.frames.prefetch(leaf.index, offset, 192),
+                None => self.prefetch_for_insert(&leaf),
+            }
+        }
+    }
+
+    /// Counts as a use of the page, if it is in the cache. False if it is not.
+    #[inline]
+    pub(crate) fn keep(&self, page: PageId) -> bool {
+        let Some(index) = self.table.get(page) else { return false };
+        // While frames are left that were never used, nothing is evicted.
+        if self.fresh.load(Ordering::Relaxed) == self.frames.count() {
+            self.frames.get(index).set(REFERENCED);
+        }
+        true
+    }
+
+    pub(crate) fn frame_count(&self) -> usize {
+        self.frames.count() as usize
     }
 
     /// Starts to bring `len` bytes of a cached page into the processor's cache.
@@ -158,6 +204,12 @@ impl Pool {
     /// The most pages in one write. It ends on a whole group, so the more pages, the less of that is wasted.
     pub(crate) fn write_batch_len(&self) -> usize {
         (self.frames.count() as usize / 8).min((4 << 20) / self.page_size)
+    }
+
+    /// The same where no one waits for the write. Pages with small images go in larger batches, to make as many bytes.
+    pub(crate) fn rewrite_batch_len(&self) -> usize {
+        let image_len = self.index.usage().live / self.index.allocated_pages().max(1);
+        (self.frames.count() as usize / 8).min((4 << 20) / (image_len as usize).max(self.page_size / 4))
     }
 
     pub(crate) fn queue_for_cleanup(&self, page: PageId, lsn: Lsn) {

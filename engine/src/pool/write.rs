@@ -6,14 +6,14 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::frame::{Frame, REWRITE, WRITING};
-use super::{Guard, Mode, Pool};
+use super::{Guard, Images, Mode, Pool};
+use crate::Result;
 use crate::ids::{Lsn, PageId};
 use crate::log::Claim;
-use crate::page::{Packed, PageState, VersionsNeeded, verify};
-use crate::recovery::{NewImage, Origin};
+use crate::page::{PageState, VersionsNeeded, verify};
+use crate::recovery::Origin;
 use crate::space::{Stream, StripeWrite};
 use crate::stripe::RunWriter;
-use crate::{Error, Result};
 
 /// The buffers of write-back. Their lock admits one batch at a time.
 #[derive(Default)]
@@ -22,35 +22,23 @@ pub(super) struct WriteBack {
     writer: RunWriter,
 }
 
-/// Images on their way to the device, end to end.
-#[derive(Default)]
-pub(crate) struct Images {
-    pub list: Vec<(NewImage, usize)>,
-    pub bytes: Vec<u8>,
-    /// Some hold room for an undo.
-    is_padded: bool,
-    packed: Packed,
-}
-
-impl Images {
-    pub(crate) fn clear(&mut self) {
-        self.list.clear();
-        self.bytes.clear();
-        self.is_padded = false;
-    }
-
-    /// The log must be durable up to here before they are recorded.
-    pub(crate) fn log_needed(&self) -> Lsn {
-        self.list.iter().map(|(image, _)| Lsn(image.lsn.0 + 1)).max().unwrap_or_default()
-    }
-}
-
 /// Which pages of a list are written.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Which {
     Changed,
     /// Unchanged ones too, which gives them new places.
     All,
+}
+
+/// How a write of pages has ended. Those that were not written stay dirty.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub(crate) enum Written {
+    All,
+    /// The stripes had no room for some.
+    OutOfRoom,
+    /// The room for their undo would leave the cleaner too little. It goes when their transactions end.
+    TooMuchPadding,
 }
 
 /// A frame whose page is in the batch. It keeps its page until the write has ended.
@@ -78,17 +66,8 @@ impl Pool {
         let old = self.index.entry(node.id())?;
         let origin = Origin::of(node, &old, guard.frame.written_updates.load(Relaxed));
         images.packed.pack(node, needed);
-        images.is_padded |= images.packed.is_padded();
-        let image = NewImage {
-            page: node.id(),
-            lsn: node.lsn(),
-            needs_cleanup: images.packed.needs_cleanup(),
-            origin,
-        };
         drop(guard);
-        let start = images.bytes.len();
-        images.packed.write_image(self.index.layout.compression, &mut images.bytes);
-        images.list.push((image, images.bytes.len() - start));
+        images.add_packed(origin, &self.index.codec);
         Ok(())
     }
 
@@ -103,13 +82,14 @@ impl Pool {
         self.pack(guard, needed, images).map(|()| true)
     }
 
-    /// Writes those of `pages` that are in the cache and need it. A page that could not be written stays dirty.
-    pub(super) fn write_batch(&self, write_back: &mut WriteBack, pages: &[PageId]) -> Result<()> {
+    /// Writes those of `pages` that are in the cache and need it. After an error they all stay dirty.
+    pub(super) fn write_batch(&self, write_back: &mut WriteBack, pages: &[PageId]) -> Result<Written> {
         self.log.writable()?;
         let WriteBack { images, writer } = write_back;
         images.clear();
         let (needed, log_needed) = self.versions_needed();
         let mut batch = Vec::with_capacity(pages.len());
+        let mut shortfall = Written::OutOfRoom;
         let mut write = || {
             for &page in pages {
                 let Some(guard) = self.peek(page, Mode::Shared) else { continue };
@@ -126,7 +106,8 @@ impl Pool {
             let replaced: u64 = batch.iter().map(|page| u64::from(page.frame.stored_len.load(Relaxed))).sum();
             let growth = (images.bytes.len() as u64).saturating_sub(replaced);
             if images.is_padded && growth > 0 && self.stripes.is_overfull_with(growth) {
-                return Err(Error::Full);
+                shortfall = Written::TooMuchPadding;
+                return Ok(0);
             }
             self.log.flush_to(log_needed.max(images.log_needed()))?;
             let mut write = StripeWrite::new(&self.stripes, Stream::WriteBack, writer);
@@ -140,7 +121,7 @@ impl Pool {
         for (i, outgoing) in batch.into_iter().enumerate() {
             self.finish(outgoing, written.get(i).map(|(_, len)| *len));
         }
-        result.and(if is_whole { Ok(()) } else { Err(Error::Full) })
+        result.map(|_| if is_whole { Written::All } else { shortfall })
     }
 
     /// Takes the dirty mark from a page. `None` if its image is current all the same.
@@ -185,9 +166,9 @@ impl Pool {
         self.dirty.release(charge);
     }
 
-    /// Writes up to [`write_batch_len`](Self::write_batch_len) pages, each as it is now or later. It loads those that
+    /// Writes one batch of pages, each as it is now or later. It loads those that
     /// it needs, and gives up those that cannot be rebuilt.
-    pub(crate) fn write_pages(&self, pages: &[PageId], which: Which) -> Result<()> {
+    pub(crate) fn write_pages(&self, pages: &[PageId], which: Which) -> Result<Written> {
         let mut todo = pages.to_vec();
         while !todo.is_empty() {
             let is_due = |page: &PageId| which == Which::All || self.index.needs_redo(*page);
@@ -214,14 +195,17 @@ impl Pool {
                 }
                 guard.is_some()
             });
-            self.write_batch(&mut write_back, &now)?;
+            let written = self.write_batch(&mut write_back, &now)?;
+            if written != Written::All {
+                return Ok(written);
+            }
             // Under the lock, since a page that another thread is writing is no longer dirty, and not yet safe.
             later.retain(|page| !gone.contains(page) && (is_due(page) || self.is_dirty(*page)));
             drop(write_back);
             later.iter().for_each(|page| self.await_load(*page));
             todo = later;
         }
-        Ok(())
+        Ok(Written::All)
     }
 
     /// Without the latch, so that a page counts whose format is logged and not yet applied.

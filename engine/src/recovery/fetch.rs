@@ -133,7 +133,8 @@ impl Index {
         reader: &mut LogReader<'_>,
     ) -> Result<Option<Fetched>> {
         let passes = bad.is_empty()
-            && named_image(bytes, fetch.page, &lookup.entry).is_some_and(|image| unpack(image, fetch.buf));
+            && named_image(bytes, fetch.page, &lookup.entry)
+                .is_some_and(|image| unpack(image, &self.codec, fetch.buf));
         if !passes {
             let started = Instant::now();
             if self.has_changed(fetch.page, lookup)? {

@@ -27,13 +27,14 @@ use crate::layout::Layout;
 use crate::lock::{Mutex, rank};
 use crate::log::{Claim, Log};
 use crate::page::{ChainBlocks, Entry, Node, PageState, Record, StoredImage, TableSlot};
-use crate::stripe::{Location, Stripe, StripeId};
+use crate::stripe::{Codec, Dictionary, Location, Stripe, StripeId};
 
 pub(crate) struct Index {
     pub volume: Arc<Volume>,
     pub log: Arc<Log>,
     pub repairs: Arc<Repairs>,
     pub layout: Layout,
+    pub codec: Codec,
     /// The one entry for all pages: where the last full backup lies, and the log since.
     pub external: Mutex<rank::Innermost, External>,
     /// No page from here on has ever been allocated, so a pointer beyond it is damage.
@@ -189,9 +190,16 @@ impl State {
         });
     }
 
-    /// Logs the records as one system transaction, and applies those that concern the index.
-    fn append(&mut self, log: &Log, records: &[Record<'_>], claim: Claim, spans: &mut [Span]) -> Result<()> {
-        log.append_all(records, claim, spans)?;
+    /// Logs the records as one system transaction, and applies those that concern the index. Gives the places of the
+    /// first `N`.
+    fn append<const N: usize>(
+        &mut self,
+        log: &Log,
+        records: &[Record<'_>],
+        claim: Claim,
+    ) -> Result<[Span; N]> {
+        let mut spans = vec![Span::default(); records.len()];
+        log.append_all(records, claim, &mut spans)?;
         for (span, record) in spans.iter().zip(records) {
             if let Some((page, entry)) = record.index_entry(span.lsn) {
                 self.set(page, entry);
@@ -200,7 +208,7 @@ impl State {
                 self.apply_to_table(span.lsn, &change);
             }
         }
-        Ok(())
+        Ok(std::array::from_fn(|i| spans[i]))
     }
 }
 
@@ -209,6 +217,7 @@ impl Index {
     pub(crate) fn open(
         repairs: Arc<Repairs>,
         layout: Layout,
+        dictionary: Option<Arc<Dictionary>>,
         root: &IndexRoot,
         census: Option<&Census>,
         checkpoint: Lsn,
@@ -236,6 +245,7 @@ impl Index {
             log,
             repairs,
             layout,
+            codec: Codec::new(layout.compression, dictionary),
             external: Mutex::default(),
             page_end: page_end.0.max(analysed_end).into(),
             state: state.into(),
@@ -286,16 +296,25 @@ impl Index {
         records: &[Record<'_>; N],
         claim: Claim,
     ) -> Result<[Span; N]> {
+        self.append_with(records, Vec::new(), claim)
+    }
+
+    /// The same with `others` behind the records, whose places the caller need not know.
+    pub(crate) fn append_with<'r, const N: usize>(
+        &self,
+        records: &[Record<'r>; N],
+        mut others: Vec<Record<'r>>,
+        claim: Claim,
+    ) -> Result<[Span; N]> {
+        others.splice(..0, records.iter().cloned());
         let mut state = self.state.lock();
         // Only under the lock is it known which image dies.
-        let mut records = records.clone();
-        for record in &mut records {
+        for record in &mut others {
             if let Record::Index { page, replaced, .. } = record {
                 *replaced = state.entry(*page).location();
             }
         }
-        let mut spans = [Span::default(); N];
-        state.append(&self.log, &records, claim, &mut spans).map(|()| spans)
+        state.append(&self.log, &others, claim)
     }
 
     /// A record that makes `page` free or lost.
@@ -324,27 +343,34 @@ impl Index {
         Ok(())
     }
 
-    /// Notes flushed images, and the groups of `stripes` that hold them, all or nothing and unforced (§5.2.4).
-    pub(crate) fn record_images(
+    /// Notes flushed images, and the groups of `stripes` that hold them, all or nothing and unforced (§5.2.4). `links`
+    /// are part of the same system transaction.
+    pub(crate) fn record_images<const N: usize>(
         &self,
+        links: &[Record<'_>; N],
         stripes: &[Stripe],
         images: &[(NewImage, Location)],
         claim: Claim,
-    ) -> Result<()> {
+    ) -> Result<[Span; N]> {
         let durable = self.log.durable();
         assert!(images.iter().all(|(image, _)| image.lsn < durable), "the log is durable past every image");
         let mut state = self.state.lock();
+        let is_new = |(image, _): &(NewImage, Location)| {
+            let entry = state.entry(image.page);
+            entry.is_free() && entry.lsn <= image.lsn
+        };
+        assert!(links.is_empty() || images.iter().all(is_new), "no page that is linked loses to another use");
         let stripes =
             stripes.iter().map(|stripe| Record::Stripe { id: stripe.id, slot: TableSlot::Stripe(*stripe) });
         let images = images.iter().filter_map(|(image, at)| image.record(*at, state.entry(image.page)));
-        let records: Vec<Record<'_>> = stripes.chain(images).collect();
-        state.append(&self.log, &records, claim, &mut vec![Span::default(); records.len()])
+        let records: Vec<Record<'_>> = links.iter().cloned().chain(stripes).chain(images).collect();
+        state.append(&self.log, &records, claim)
     }
 
     /// Logs that a stripe or an old zone is free. Its zones may be used once the log is durable.
     pub(crate) fn record_free(&self, id: StripeId) -> Result<()> {
         let record = [Record::Stripe { id, slot: TableSlot::Free }];
-        self.state.lock().append(&self.log, &record, Claim::Reserved, &mut [Span::default()])
+        self.state.lock().append(&self.log, &record, Claim::Reserved).map(|[_]| ())
     }
 
     /// Lets the log stand in for a changed page that leaves the cache unwritten.
@@ -362,6 +388,15 @@ impl Index {
 
     pub(crate) fn needs_redo(&self, page: PageId) -> bool {
         self.state.lock().analysis.redo.contains_key(&page)
+    }
+
+    /// Whether a leaf that is not in the cache is known to be stored as it stands, and so to have no foster child.
+    /// Does no I/O.
+    pub(crate) fn is_plain_leaf(&self, page: PageId) -> bool {
+        let state = self.state.lock();
+        state.leaves.contains_key(&LeafId::of(page))
+            && state.entry(page).stored().is_some_and(|image| !image.needs_cleanup)
+            && !state.analysis.redo.contains_key(&page)
     }
 
     pub(crate) fn redo_count(&self) -> u64 {
@@ -401,16 +436,16 @@ impl Index {
         self.with_table(|rows| rows.range(from..).find_map(|(_, row)| row.slot.stripe().copied()))
     }
 
-    /// The first free page that `usable` accepts, among the loaded leaves that have a zone to be written to.
-    pub(crate) fn free_page(&self, usable: impl Fn(PageId) -> bool) -> Option<PageId> {
+    /// The first `count` free pages that `usable` accepts, among the loaded leaves that have a zone to be written to.
+    pub(crate) fn free_pages(&self, count: usize, usable: impl Fn(PageId) -> bool) -> Vec<PageId> {
         let state = self.state.lock();
         let has_zone = |id: &&LeafId| state.zones.contains_key(&Place::Leaf(**id).directory());
         let free_pages = |id: &LeafId| {
             let id = *id;
             state.leaves[&id].free_slots().map(move |slot| id.page(slot))
         };
-        let mut free = state.with_room.iter().filter(has_zone).flat_map(free_pages);
-        free.find(|page| self.is_page_number(*page) && usable(*page))
+        let free = state.with_room.iter().filter(has_zone).flat_map(free_pages);
+        free.filter(|page| self.is_page_number(*page) && usable(*page)).take(count).collect()
     }
 
     /// The zones of the index, of the stripes, and of the pages of format 1 that the stripe table knows.

@@ -243,7 +243,8 @@ impl<'a, 'log> Attempt<'a, 'log> {
 
     fn base(&self, source: Source, image: Option<Image<'_>>) -> Option<Base> {
         let mut page = vec![0; self.buf.len()];
-        unpack(image.filter(|image| image.page() == self.page)?, &mut page).then_some(Base { source, page })
+        unpack(image.filter(|image| image.page() == self.page)?, &self.index.codec, &mut page)
+            .then_some(Base { source, page })
     }
 
     /// Round 1 reads the failed image again, with the record of its write and its last record. Round 2 reads the

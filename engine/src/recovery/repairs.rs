@@ -56,17 +56,10 @@ impl Repair {
         cause: Cause,
         source: Source,
     ) -> Repair {
-        Repair {
-            structure,
-            page,
-            damage: Damage::At(at),
-            cause,
-            source,
-            chain_length: 0,
-            stall: Duration::ZERO,
-        }
+        Repair::without_stall(structure, page, Damage::At(at), cause, source)
     }
 
+    /// The same where only the offset on the device is known.
     pub(crate) fn at_offset(
         structure: Structure,
         page: Option<PageId>,
@@ -74,15 +67,17 @@ impl Repair {
         cause: Cause,
         source: Source,
     ) -> Repair {
-        Repair {
-            structure,
-            page,
-            damage: Damage::Offset(offset),
-            cause,
-            source,
-            chain_length: 0,
-            stall: Duration::ZERO,
-        }
+        Repair::without_stall(structure, page, Damage::Offset(offset), cause, source)
+    }
+
+    fn without_stall(
+        structure: Structure,
+        page: Option<PageId>,
+        damage: Damage,
+        cause: Cause,
+        source: Source,
+    ) -> Repair {
+        Repair { structure, page, damage, cause, source, chain_length: 0, stall: Duration::ZERO }
     }
 
     pub(crate) fn address(&self) -> Option<Address> {

@@ -46,22 +46,34 @@ impl PageNumbers {
 
     /// Does no I/O. After `None`, call [`prepare`](Self::prepare) without any latch.
     pub(crate) fn try_reserve(&self) -> Option<Reservation<'_>> {
+        self.reserve_at_hand(1).pop()
+    }
+
+    fn reserve_at_hand(&self, count: usize) -> Vec<Reservation<'_>> {
         let mut state = self.state.lock();
-        let page = self.index.free_page(|page| !state.reserved.contains(&page))?;
-        state.reserved.insert(page);
-        Some(Reservation { numbers: self, page })
+        let pages = self.index.free_pages(count, |page| !state.reserved.contains(&page));
+        state.reserved.extend(&pages);
+        pages.into_iter().map(|page| Reservation { numbers: self, page }).collect()
     }
 
     /// Loads leaves of the index until a number is at hand.
     pub(crate) fn prepare(&self) -> Result<()> {
-        while self.try_reserve().is_none() {
+        self.reserve(1).map(drop)
+    }
+
+    /// No latch may be held.
+    pub(crate) fn reserve(&self, count: usize) -> Result<Vec<Reservation<'_>>> {
+        let mut reserved = self.reserve_at_hand(count);
+        while reserved.len() < count {
             let from = self.state.lock().searched;
             let pages = self.index.load_leaf_with_room(from)?.ok_or(Error::Full)?;
             self.index.provide_zone_for(pages.start, &|| self.stripes.take_zone())?;
-            let searched = &mut self.state.lock().searched;
-            *searched = pages.end.max(*searched);
+            let mut state = self.state.lock();
+            state.searched = pages.end.max(state.searched);
+            drop(state);
+            reserved.extend(self.reserve_at_hand(count - reserved.len()));
         }
-        Ok(())
+        Ok(reserved)
     }
 
     /// After a checkpoint that took the zone from an empty part of the index: has the search pass there again.

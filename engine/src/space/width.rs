@@ -16,7 +16,7 @@ const MIN_STRIPES: u32 = 20;
 const ZONES_IN_A_WINDOW: u32 = 17;
 
 /// The zones of a new stripe, in a store that has or expects `bytes` of images.
-pub(super) fn target_zones(volume: &Volume, redundancy: Redundancy, bytes: u64) -> usize {
+fn target_zones(volume: &Volume, redundancy: Redundancy, bytes: u64) -> usize {
     let zones = match redundancy {
         Redundancy::Mirror => 1,
         Redundancy::Parity if volume.grows() => (bytes / ZONE_BYTES * 5 / 4).isqrt() as usize / 2 + 1,
@@ -24,6 +24,23 @@ pub(super) fn target_zones(volume: &Volume, redundancy: Redundancy, bytes: u64) 
     };
     // Two zones hold no more than two mirrors do.
     if zones < 3 { 1 } else { zones.min(MAX_ZONES) }
+}
+
+/// The same where the store already has stripes of `widest` zones. It keeps to those until its data has shrunk to a
+/// third, since the cleaner's reserve must be as large as they are.
+pub(super) fn target_zones_beside(
+    volume: &Volume,
+    redundancy: Redundancy,
+    bytes: u64,
+    widest: usize,
+) -> usize {
+    let target = target_zones(volume, redundancy, bytes);
+    if (target..=target_zones(volume, redundancy, 3 * bytes)).contains(&widest) { widest } else { target }
+}
+
+/// The zones of the narrowest stripe that holds `bytes` of images.
+pub(super) fn zones_to_hold(bytes: u64) -> usize {
+    [1].into_iter().chain(3..MAX_ZONES).find(|zones| capacity_of(*zones) >= bytes).unwrap_or(MAX_ZONES)
 }
 
 /// What `zones` free zones hold in stripes of up to `target` zones, even if they all lie side by side.

@@ -1,8 +1,12 @@
 //! One write of images to stripes, in the order of Figure 11: whole groups with their parity, then a flush, and only
-//! then the records for the index. It counts wholly or not at all.
+//! then the records for the index. A write of pages that exist counts wholly or not at all.
+
+use std::ops::Range;
 
 use super::{Stream, Stripes};
+use crate::ids::Span;
 use crate::log::Claim;
+use crate::page::Record;
 use crate::recovery::NewImage;
 use crate::stripe::{Location, RunWriter, Stripe};
 use crate::{Error, Result};
@@ -14,6 +18,8 @@ pub(crate) struct StripeWrite<'a> {
     /// The last one takes the next images.
     held: Vec<Held>,
     written: Vec<(NewImage, Location)>,
+    /// How many of those a flush has covered.
+    flushed: usize,
 }
 
 struct Held {
@@ -24,7 +30,7 @@ struct Held {
 
 impl<'a> StripeWrite<'a> {
     pub(crate) fn new(stripes: &'a Stripes, stream: Stream, writer: &'a mut RunWriter) -> StripeWrite<'a> {
-        StripeWrite { stripes, stream, writer, held: Vec::new(), written: Vec::new() }
+        StripeWrite { stripes, stream, writer, held: Vec::new(), written: Vec::new(), flushed: 0 }
     }
 
     /// Writes the images, which lie end to end in `bytes` with the lengths that go with them.
@@ -63,12 +69,38 @@ impl<'a> StripeWrite<'a> {
         if self.written.is_empty() {
             return Ok(());
         }
+        self.flush()?;
+        self.record(0..self.written.len(), &[], claim).map(|[]| ())
+    }
+
+    pub(crate) fn flush(&mut self) -> Result<()> {
         let index = &self.stripes.index;
         index.log.guard(index.volume.flush())?;
-        let changed = self.held.iter().filter(|held| held.stripe.groups > held.recorded_groups);
-        index.record_images(&Vec::from_iter(changed.map(|held| held.stripe)), &self.written, claim)?;
-        self.held.iter_mut().for_each(|held| held.recorded_groups = held.stripe.groups);
+        self.flushed = self.written.len();
         Ok(())
+    }
+
+    /// For new pages: has the index point to some of the images, in one system transaction with the `links` to them.
+    pub(crate) fn record_with<const N: usize>(
+        &mut self,
+        images: Range<usize>,
+        links: &[Record<'_>; N],
+    ) -> Result<[Span; N]> {
+        self.record(images, links, Claim::Ordinary)
+    }
+
+    fn record<const N: usize>(
+        &mut self,
+        images: Range<usize>,
+        links: &[Record<'_>; N],
+        claim: Claim,
+    ) -> Result<[Span; N]> {
+        assert_eq!(self.flushed, self.written.len(), "a group is recorded only after a flush has covered it");
+        let changed = self.held.iter().filter(|held| held.stripe.groups > held.recorded_groups);
+        let stripes = Vec::from_iter(changed.map(|held| held.stripe));
+        let spans = self.stripes.index.record_images(links, &stripes, &self.written[images], claim)?;
+        self.held.iter_mut().for_each(|held| held.recorded_groups = held.stripe.groups);
+        Ok(spans)
     }
 }
 

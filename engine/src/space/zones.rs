@@ -182,7 +182,9 @@ impl Zones {
             pick.zones.push(zone);
             if !self.volume.is_spread(&pick.zones, tolerance) || !self.refill(&[zone], punched)? {
                 pick.zones.pop();
-            } else if !self.is_spread_on_device(&pick.zones, tolerance) {
+            } else if !self.is_spread_on_device(&pick.zones, tolerance)
+                || !self.volume.is_spread(&pick.zones, tolerance)
+            {
                 pick.zones.pop();
                 pick.was_crowded = true;
                 if zone >= refilled_below {

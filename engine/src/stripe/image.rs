@@ -1,7 +1,7 @@
 //! The bytes of an image: one version of one page, as stripes and backup files hold it.
 //!
 //! ```text
-//! | Header | body: the packed page, perhaps compressed with LZ4 | padding |
+//! | Header | body: the packed page, perhaps compressed | padding |
 //! ```
 //!
 //! The padding stands for the room that an open transaction's undo may need, so that a rollback always fits.
@@ -9,8 +9,8 @@
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use super::compression::{Codec, Method};
 use crate::ids::{Lsn, PageId};
-use crate::layout::Compression;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -28,6 +28,7 @@ const HEADER: usize = size_of::<Header>();
 const CRC: usize = size_of::<U32>();
 const COMPRESSED: u8 = 1;
 const NEEDS_CLEANUP: u8 = 2;
+const USES_DICTIONARY: u8 = 4;
 
 fn low_bytes<const N: usize>(value: u64) -> [u8; N] {
     std::array::from_fn(|i| value.to_le_bytes()[i])
@@ -56,26 +57,17 @@ pub(crate) struct Image<'a> {
 }
 
 impl<'a> Image<'a> {
-    /// Appends the image of the packed page `body` to `out`.
-    pub(crate) fn write(facts: ImageFacts, body: &[u8], compression: Compression, out: &mut Vec<u8>) {
+    /// Appends the image of the packed page `body` to `out`. True if it is compressed.
+    pub(crate) fn write(facts: ImageFacts, body: &[u8], codec: &Codec, out: &mut Vec<u8>) -> bool {
         let ImageFacts { page, lsn, needs_cleanup, padding } = facts;
         let start = out.len();
         let body_start = start + HEADER;
-        let mut flags = 0;
-        if compression == Compression::Lz4 {
-            out.resize(body_start + lz4_flex::block::get_maximum_output_size(body.len()), 0);
-            let len =
-                lz4_flex::block::compress_into(body, &mut out[body_start..]).expect("room for any outcome");
-            // A smaller gain is not worth the time that every read would spend on it.
-            if len <= body.len() - body.len() / 8 {
-                out.truncate(body_start + len);
-                flags = COMPRESSED;
-            }
-        }
-        if flags != COMPRESSED {
-            out.resize(body_start, 0);
-            out.extend_from_slice(body);
-        }
+        out.resize(body_start, 0);
+        let flags = match codec.compress(body, out) {
+            Method::Plain => 0,
+            Method::Lz4 => COMPRESSED,
+            Method::Dictionary => COMPRESSED | USES_DICTIONARY,
+        };
         let body_len = out.len() - body_start;
         assert!(HEADER + body_len + padding <= u16::MAX.into(), "an image is shorter than the largest page");
         let header = Header {
@@ -89,6 +81,7 @@ impl<'a> Image<'a> {
         out[start..body_start].copy_from_slice(header.as_bytes());
         Image::seal(&mut out[start..]);
         out.resize(out.len() + padding, 0);
+        flags & COMPRESSED != 0
     }
 
     /// Sets the CRC of the image that `bytes` starts with, if its lengths allow.
@@ -105,7 +98,7 @@ impl<'a> Image<'a> {
         let body_end = HEADER + usize::from(header.body_len.get());
         let len = u16::try_from(body_end + usize::from(header.padding.get())).ok()?;
         let bytes = bytes.get(..len.into())?;
-        let is_whole = header.flags & !(COMPRESSED | NEEDS_CLEANUP) == 0
+        let is_whole = header.flags & !(COMPRESSED | NEEDS_CLEANUP | USES_DICTIONARY) == 0
             && header.crc == crc32fast::hash(&bytes[CRC..body_end]);
         is_whole.then_some(Image { header, bytes })
     }
@@ -139,16 +132,21 @@ impl<'a> Image<'a> {
     }
 
     /// The packed page. `None` if it does not decompress into `page_size` bytes or fewer.
-    pub(crate) fn body<'b>(self, page_size: usize, scratch: &'b mut Vec<u8>) -> Option<&'b [u8]>
+    pub(crate) fn body<'b>(
+        self,
+        codec: &Codec,
+        page_size: usize,
+        scratch: &'b mut Vec<u8>,
+    ) -> Option<&'b [u8]>
     where
         'a: 'b,
     {
-        let body = &self.bytes[HEADER..][..self.header.body_len.get().into()];
-        if self.header.flags & COMPRESSED == 0 {
-            return Some(body);
-        }
-        scratch.resize(page_size, 0);
-        let len = lz4_flex::block::decompress_into(body, scratch).ok()?;
-        Some(&scratch[..len])
+        let method = match self.header.flags & (COMPRESSED | USES_DICTIONARY) {
+            0 => Method::Plain,
+            COMPRESSED => Method::Lz4,
+            _ => Method::Dictionary,
+        };
+        let stored = &self.bytes[HEADER..][..self.header.body_len.get().into()];
+        codec.decompress(method, stored, page_size, scratch)
     }
 }

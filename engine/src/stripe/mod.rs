@@ -16,6 +16,7 @@
 //! - Parity is computed from verified bytes alone.
 
 mod block;
+mod compression;
 mod groups;
 mod image;
 mod parity;
@@ -28,6 +29,7 @@ use std::ops::Range;
 use mendb_blockdev::{Address, Side, Volume, ZONE_BLOCKS};
 
 pub(crate) use self::block::{Identity, PAYLOAD};
+pub(crate) use self::compression::{Codec, Dictionary};
 pub(crate) use self::groups::Groups;
 pub(crate) use self::image::{Image, ImageFacts};
 pub(crate) use self::read::ImageReads;

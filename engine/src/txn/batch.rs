@@ -33,20 +33,22 @@ impl Txn {
             rows.reverse();
             rows.sort_by_key(|row| row.key);
             rows.dedup_by_key(|row| row.key);
-            let keys: Vec<&[u8]> = rows.iter().map(|row| row.key).collect();
-            let mut done = 0;
-            let mut loaded = 0;
-            while done < rows.len() {
-                if done >= loaded {
-                    loaded = done + txn.reader(cx.txns, cx.view).load_for(table, &keys[done..])?;
-                }
-                match txn.put_neighbours(cx, table.tree, &rows[done..])? {
-                    0 => {
-                        txn.put_row(cx, table.tree, rows[done].key, rows[done].value)?;
-                        done += 1;
+            let trees = &cx.txns.trees;
+            let mut rest = &rows[..];
+            while !rest.is_empty() {
+                let lookahead = trees.look_ahead(table.tree, rest.iter().map(|row| row.key))?;
+                let mut done = 0;
+                while done < lookahead.len() {
+                    trees.prefetch(&lookahead, done, Mode::Exclusive);
+                    match txn.put_neighbours(cx, table.tree, &rest[done..])? {
+                        0 => {
+                            txn.put_row(cx, table.tree, rest[done].key, rest[done].value)?;
+                            done += 1;
+                        }
+                        written => done += written,
                     }
-                    written => done += written,
                 }
+                rest = &rest[done..];
             }
             Ok(())
         })

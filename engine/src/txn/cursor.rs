@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::bounds::successor;
 use super::{Bounds, Found, Reader, TableState, Txn};
-use crate::btree::{Ahead, Seek};
+use crate::btree::{Ahead, Seek, Trees};
 use crate::ids::PageId;
 use crate::log::LogReader;
 use crate::page::CellKind;
@@ -22,6 +22,9 @@ const PREFETCH_STEP: usize = 256;
 
 /// Log blocks that a scan reads at once where its rows' records lie in order, as after a bulk load.
 const LOG_READ_AHEAD: u64 = 64;
+
+/// A scan that has visited so many leaves has other threads read ahead for it.
+const LONG_SCAN: usize = 64;
 
 /// The leaf that probably comes next.
 #[derive(Default)]
@@ -57,6 +60,8 @@ pub(crate) struct Scan<'a> {
     all_seen: bool,
     leaves_visited: usize,
     upcoming: Upcoming,
+    /// The last branch whose leaves other threads have been asked for.
+    last_read_ahead: PageId,
     /// The current row. The value is in `leaf` unless it is `owned`.
     key: Vec<u8>,
     prefix_len: usize,
@@ -90,6 +95,7 @@ impl<'a> Scan<'a> {
             slot: 0,
             value: 0..0,
             upcoming: Upcoming::default(),
+            last_read_ahead: PageId::NONE,
             owned: None,
         }
     }
@@ -307,9 +313,16 @@ impl<'a> Scan<'a> {
             true => (bounds.to.as_deref().map_or(Seek::Last, Seek::Before), Ahead::Left(count)),
         };
         let mut upcoming = PageId::NONE;
+        let mut branches_ahead = Vec::new();
+        // The last leaf had no neighbour, so this one is the first of its branch.
+        let looks_ahead = self.upcoming.page == PageId::NONE && self.leaves_visited > LONG_SCAN;
         let leaf = txns.trees.descend(self.table.tree, seek, Mode::Shared, ahead, |node| {
             if node.level() == 1 {
                 upcoming = seek.neighbour(node, self.reverse).unwrap_or_default();
+            } else if node.level() == 2 && looks_ahead {
+                let is_wanted =
+                    |fence: &[u8]| *bounds.from < *fence && bounds.to.as_deref().is_none_or(|to| fence < to);
+                branches_ahead = Trees::branches_ahead(node, seek, self.reverse, is_wanted);
             }
         })?;
         self.reader.check_void(leaf.node())?;
@@ -319,7 +332,13 @@ impl<'a> Scan<'a> {
         let prefetched = if self.upcoming.page == leaf.page() { self.upcoming.prefetched } else { 0 };
         txns.trees.pool.prefetch(leaf.page(), prefetched, PREFETCH_BYTES - prefetched);
         self.upcoming = Upcoming { page: upcoming, prefetched: 0 };
-        Ok(leaf.pin())
+        let leaf = leaf.pin();
+        for branch in branches_ahead {
+            if std::mem::replace(&mut self.last_read_ahead, branch) != branch {
+                txns.trees.read_leaves_ahead(branch);
+            }
+        }
+        Ok(leaf)
     }
 }
 

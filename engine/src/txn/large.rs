@@ -1,7 +1,7 @@
 //! Values too large for their leaf.
 //!
-//! They lie in chunks in a tree of their own, so they are logged, undone, backed up and repaired like any
-//! row. Chunks never change. The transaction that replaces a large value leaves a note in the garbage tree,
+//! They lie in chunks in a tree of their own, so they are undone, backed up and repaired like any row. Those of a long
+//! value go [straight to the stripes](super::append). Chunks never change. The transaction that replaces a large value leaves a note in the garbage tree,
 //! and the chunks go once no view can reach them.
 //!
 //! ```text
@@ -13,7 +13,9 @@
 use zerocopy::big_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, Unaligned};
 
-use super::{Bounds, Reader, Scan, Txns};
+use super::append::{Appender, BATCH_BYTES, Batch};
+use super::write::{Attempt, NewRow};
+use super::{Bounds, Context, Reader, Scan, Txn, Txns, WriteKind};
 use crate::btree::{Ahead, Seek};
 use crate::ids::{PageId, TreeId, TxnId};
 use crate::page::{CellKind, Change, chunk_len};
@@ -38,7 +40,7 @@ pub(super) struct ChunkKey {
 }
 
 impl Reference {
-    pub(super) fn new(txn: TxnId, serial: u32, len: usize) -> Reference {
+    fn new(txn: TxnId, serial: u32, len: usize) -> Reference {
         Reference { txn: txn.0.into(), serial: serial.into(), len: (len as u32).into() }
     }
 
@@ -66,6 +68,46 @@ pub(super) fn table_note(tree: TreeId) -> [u8; 8] {
 
 pub(crate) fn noted_table(note: &[u8]) -> Option<TreeId> {
     note.try_into().ok().map(|bytes| TreeId(PageId(u64::from_be_bytes(bytes))))
+}
+
+impl Txn {
+    /// Names a new large value of `len` bytes.
+    pub(super) fn new_reference(&mut self, cx: Context<'_>, len: usize) -> Result<Reference> {
+        // The chunks' keys hold the transaction's id, which it gets with its first attempt to write.
+        let id = self.attempt(cx, WriteKind::Put, |_, chain| Ok(Attempt::Done(chain.txn)))?;
+        self.large_values = self.large_values.checked_add(1).ok_or_else(|| cx.txns.too_large())?;
+        Ok(Reference::new(id, self.large_values, len))
+    }
+
+    pub(super) fn write_chunks(
+        &mut self,
+        cx: Context<'_>,
+        tree: TreeId,
+        reference: Reference,
+        value: &[u8],
+    ) -> Result<()> {
+        let chunk_len = cx.txns.chunk_len();
+        let count = value.len().div_ceil(chunk_len);
+        let mut appender = Appender::among_other_rows(TreeId::CHUNKS);
+        let mut done = 0;
+        while done < count {
+            let end = count.min(done + BATCH_BYTES / chunk_len);
+            let keys = Vec::from_iter((done..end).map(|number| reference.chunk(tree, number)));
+            let chunks = keys.iter().zip(value[done * chunk_len..].chunks(chunk_len));
+            let rows = Vec::from_iter(chunks.map(|(key, value)| NewRow {
+                key: key.as_bytes(),
+                kind: CellKind::Inline,
+                value,
+            }));
+            done += self.append(
+                cx,
+                &mut appender,
+                &rows,
+                if end == count { Batch::Last } else { Batch::NotLast },
+            )?;
+        }
+        Ok(())
+    }
 }
 
 impl Txns {

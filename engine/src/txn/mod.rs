@@ -7,8 +7,10 @@
 //! - No writer waits for another while it holds a row's write lock: it gets a conflict.
 //! - Undo needs no page and no log space that was not held back for it.
 
+mod append;
 mod batch;
 mod bounds;
+mod bulk;
 mod catalog;
 mod commit;
 mod cursor;
@@ -30,8 +32,10 @@ use std::sync::atomic::AtomicU64;
 
 use crossbeam::utils::CachePadded;
 
+use self::append::{MIN_UNLOGGED_BYTES, Unlogged};
 pub(crate) use self::batch::BatchRow;
 pub(crate) use self::bounds::Bounds;
+pub(crate) use self::bulk::BulkLoad;
 pub(crate) use self::catalog::CatalogRow;
 use self::catalog::OpenTables;
 pub(crate) use self::cursor::Scan;
@@ -49,6 +53,7 @@ use crate::fork::Process;
 use crate::ids::TreeId;
 use crate::lock::{Condvar, Mutex, rank};
 use crate::log::Log;
+use crate::options::Options;
 
 /// A full store takes deletes, and nothing else.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,6 +66,9 @@ pub(crate) enum WriteKind {
 pub(crate) trait AdmissionControl {
     /// Before each write: waits until the stripes have room for it.
     fn admit(&self, kind: WriteKind) -> Result<()>;
+    /// Before so many leaves go straight to the stripes: makes room for them and their records. False if room is so
+    /// short that they had better go through the cache.
+    fn admit_unlogged(&self, leaves: usize) -> Result<bool>;
     /// After each write: a chance to wake maintenance, or to slow the writer down.
     fn pace(&self) -> Result<()>;
     fn make_log_room(&self) -> Result<()>;
@@ -85,6 +93,9 @@ pub(crate) struct Txns {
     /// Durable commits whose time is mostly their flush.
     small_commits: CachePadded<AtomicU64>,
     tables: Mutex<rank::Tables, OpenTables>,
+    unlogged: Mutex<rank::Unlogged, Unlogged>,
+    /// Fewer bytes of rows than this go through the log.
+    min_unlogged_bytes: usize,
     skip_index: SkipIndex,
     ghost_runs: GhostRuns,
     catalog: Arc<TableState>,
@@ -93,7 +104,7 @@ pub(crate) struct Txns {
 
 impl Txns {
     /// The transactions that the log has as open are losers: invisible, and waiting to be undone.
-    pub(crate) fn new(trees: Trees, lost: LostRanges, logs_times: bool) -> Txns {
+    pub(crate) fn new(trees: Trees, lost: LostRanges, options: &Options) -> Txns {
         let log = trees.pool.log.clone();
         let store = TableState::new_store();
         Txns {
@@ -102,12 +113,14 @@ impl Txns {
             log,
             lost,
             process: Process::current(),
-            logs_times,
+            logs_times: options.seed.is_none(),
             ended: Condvar::default(),
             commit_order: Mutex::new(()),
             expired_below: 0.into(),
             small_commits: Default::default(),
             tables: Mutex::default(),
+            unlogged: Mutex::default(),
+            min_unlogged_bytes: if options.small_thresholds { 0 } else { MIN_UNLOGGED_BYTES },
             skip_index: SkipIndex::default(),
             ghost_runs: GhostRuns::default(),
             catalog: TableState::new(store, "(catalog)", TreeId::CATALOG),

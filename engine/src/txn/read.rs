@@ -9,9 +9,6 @@ use crate::page::{CellKind, Node, Stamp, Version};
 use crate::pool::{Mode, Pinned};
 use crate::{Error, Result, check_key};
 
-/// Whatever is still absent after this many rounds of loading, each key's own descent loads or reports.
-const MAX_LEVELS_LOADED: usize = 6;
-
 /// A value, in its page where that is possible.
 pub(crate) enum Found<'a> {
     InPage(Pinned<'a>, usize),
@@ -177,34 +174,14 @@ impl<'a> Reader<'a> {
         self.txns.check_view(self.view)?;
         let mut values = Vec::with_capacity(keys.len());
         while values.len() < keys.len() {
-            let rest = &keys[values.len()..];
-            for key in &rest[..self.load_for(table, rest)?] {
+            self.begin(table)?;
+            let (trees, rest) = (&self.txns.trees, &keys[values.len()..]);
+            let lookahead = trees.look_ahead(table.tree, rest.iter().map(AsRef::as_ref))?;
+            for (position, key) in rest[..lookahead.len()].iter().enumerate() {
+                trees.prefetch(&lookahead, position, Mode::Shared);
                 values.push(self.get(table, key.as_ref())?.map(Found::into_vec));
             }
         }
         Ok(values)
-    }
-
-    /// Loads the leaves of `keys` together, level by level. Gives how many keys it has covered.
-    pub(super) fn load_for<K: AsRef<[u8]>>(&self, table: &TableState, keys: &[K]) -> Result<usize> {
-        self.begin(table)?;
-        let trees = &self.txns.trees;
-        let keys = &keys[..keys.len().min(trees.pool.batch())];
-        let mut waiting: Vec<&[u8]> = keys.iter().map(AsRef::as_ref).collect();
-        for _ in 0..MAX_LEVELS_LOADED {
-            let mut pages = Vec::with_capacity(waiting.len());
-            waiting.retain(|key| {
-                let Some((page, has_children)) = trees.first_absent(table.tree, key) else { return false };
-                pages.push(page);
-                has_children
-            });
-            if pages.is_empty() {
-                break;
-            }
-            pages.sort_unstable();
-            pages.dedup();
-            trees.pool.load(&pages)?;
-        }
-        Ok(keys.len())
     }
 }

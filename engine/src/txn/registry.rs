@@ -401,4 +401,23 @@ mod tests {
         assert_eq!(snapshot.get(&table, "k").unwrap(), None);
         assert_eq!(db.get(&table, "k").unwrap().unwrap(), b"new");
     }
+
+    #[test]
+    fn a_change_in_a_table_that_has_been_collected_does_not_hold_up_its_rollback() {
+        let dir = tempfile::tempdir().unwrap();
+        let options = crate::Options { background: false, ..crate::Options::new() };
+        let db = options.open(dir.path().join("store")).unwrap();
+        let (txns, doomed) = (db.txns(), db.table("doomed").unwrap());
+        let root = txns.find_table("doomed").unwrap().unwrap().tree.0;
+        let late = db.begin().unwrap();
+        db.drop_table("doomed").unwrap();
+        late.put(&doomed, "k", "v").unwrap();
+        // Only its view keeps the table in being.
+        txns.registry.lock().views.clear();
+        txns.collect_garbage(usize::MAX).unwrap();
+        assert!(txns.trees.pool.index.entry(root).unwrap().is_free());
+
+        late.rollback().unwrap();
+        assert!(txns.losers().is_empty());
+    }
 }

@@ -5,7 +5,7 @@
 use super::versions::RowId;
 use super::writer::Writer;
 use super::{Bounds, Txns};
-use crate::btree::Seek;
+use crate::btree::{Ahead, Seek};
 use crate::counters::{Counter, count};
 use crate::ids::{Lsn, PageId, TreeId, TxnId};
 use crate::log::{Claim, LogReader};
@@ -45,7 +45,9 @@ impl Txns {
     pub(super) fn undo(&self, writer: &Writer, keep: Lsn, max_changes: usize) -> Result<bool> {
         let mut reader = LogReader::new(&self.log);
         let mut bytes = Vec::new();
-        for _ in 0..max_changes {
+        let mut changes = 0;
+        while changes < max_changes {
+            changes += 1;
             let mut chain = writer.chain.lock();
             let lsn = chain.undo_next;
             if lsn <= keep {
@@ -57,12 +59,19 @@ impl Txns {
                     if owner.txn == chain.txn && owner.undo_next < lsn =>
                 {
                     match change {
-                        Change::Write { key, .. } => self.undo_write(lsn, owner, key, undo)?,
+                        Change::Write { key, value, .. } => self.undo_write(lsn, owner, key, value, undo)?,
                         Change::Void { low, high, .. } => {
                             self.undo_void(Owner { undo_next: lsn, ..owner }, undo.tree, low, high)?
                         }
                         _ => return Err(Error::LogDamaged { lsn: lsn.0 }),
                     }
+                    chain.undo_next = owner.undo_next;
+                }
+                Record::Load { owner, tree, low, high, leaves }
+                    if owner.txn == chain.txn && owner.undo_next < lsn =>
+                {
+                    changes += leaves as usize;
+                    self.undo_load(Stamp { lsn, txn: owner.txn }, tree, low, high)?;
                     chain.undo_next = owner.undo_next;
                 }
                 _ => return Err(Error::LogDamaged { lsn: lsn.0 }),
@@ -90,10 +99,10 @@ impl Txns {
     }
 
     /// A page that turns out to be lost is marked so, which keeps the change that was not undone from ever showing.
-    fn leaf_to_undo(&self, txn: TxnId, tree: TreeId, key: &[u8]) -> Result<Target<'_>> {
+    fn leaf_to_undo(&self, txn: TxnId, tree: TreeId, key: &[u8], ahead: Ahead) -> Result<Target<'_>> {
         let mut tries = 0;
         loop {
-            match self.trees.leaf(tree, Seek::At(key), Mode::Exclusive) {
+            match self.trees.descend(tree, Seek::At(key), Mode::Exclusive, ahead, |_| {}) {
                 Err(Error::Lost { page, to, .. }) if self.trees.pool.load_or_mark_lost(PageId(page))? => {
                     // Salvage and restore may come upon the change after all.
                     self.log.append(&[Record::NotUndone { txn, page: PageId(page) }], Claim::Reserved)?;
@@ -109,11 +118,15 @@ impl Txns {
         }
     }
 
-    fn undo_write(&self, lsn: Lsn, owner: Owner, key: &[u8], undo: Undo<'_>) -> Result<()> {
+    fn undo_write(&self, lsn: Lsn, owner: Owner, key: &[u8], value: &[u8], undo: Undo<'_>) -> Result<()> {
         self.skip_index.remove(RowId { tree: undo.tree, key }, lsn);
-        let Target::Leaf(mut leaf) = self.leaf_to_undo(owner.txn, undo.tree, key)? else { return Ok(()) };
+        let Target::Leaf(mut leaf) = self.leaf_to_undo(owner.txn, undo.tree, key, Ahead::Right(0))? else {
+            return Ok(());
+        };
         let Some(slot) = slot_stamped(&leaf, key, lsn) else { return Ok(()) };
-        let change = restoring(&leaf, slot, key, undo.before)?;
+        let old = undo.old_value(value);
+        let change =
+            restoring(&leaf, slot, key, undo.before.map(|before| Version { value: &old, ..before }))?;
         self.ghost_runs.forget_leaf(&leaf);
         let compensation = self.trees.pool.update(&mut leaf, owner, change, |_| None)?;
         if leaf.node().is_sparse() {
@@ -124,14 +137,42 @@ impl Txns {
 
     /// The leaf may have split since, so this takes several records, none of which moves the chain on.
     fn undo_void(&self, owner: Owner, tree: TreeId, low: &[u8], high: Option<&[u8]>) -> Result<()> {
-        let mut bounds = Bounds { from: low.to_vec(), to: high.map(Vec::from) };
+        self.undo_in_leaves(owner.txn, tree, Bounds { from: low.to_vec(), to: high.map(Vec::from) }, |leaf| {
+            if leaf.node().void() == owner.txn {
+                let change = Change::Void { txn: TxnId::NEVER, low: &[], high: None };
+                self.trees.pool.update(leaf, owner, change, |_| None)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Removes the rows that bear `stamp`. No record of this moves the chain on either.
+    fn undo_load(&self, stamp: Stamp, tree: TreeId, low: &[u8], high: &[u8]) -> Result<()> {
+        let (pool, owner) = (&self.trees.pool, Owner { txn: stamp.txn, undo_next: stamp.lsn });
+        self.undo_in_leaves(stamp.txn, tree, Bounds { from: low.to_vec(), to: Some(high.to_vec()) }, |leaf| {
+            let node = leaf.node();
+            if (0..node.len()).any(|slot| node.version(slot).stamp == stamp) {
+                let compensation = pool.update(leaf, owner, Change::Unload { load: stamp.lsn }, |_| None)?;
+                pool.queue_for_cleanup(leaf.page(), compensation);
+            }
+            Ok(())
+        })
+    }
+
+    fn undo_in_leaves(
+        &self,
+        txn: TxnId,
+        tree: TreeId,
+        mut bounds: Bounds,
+        mut undo: impl FnMut(&mut Guard<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let mut visited = 0;
         while !bounds.is_empty() {
-            let next = match self.leaf_to_undo(owner.txn, tree, &bounds.from)? {
+            let ahead = Ahead::Right(visited.min(self.trees.pool.batch() / 4));
+            visited += 1;
+            let next = match self.leaf_to_undo(txn, tree, &bounds.from, ahead)? {
                 Target::Leaf(mut leaf) => {
-                    if leaf.node().void() == owner.txn {
-                        let change = Change::Void { txn: TxnId::NEVER, low: &[], high: None };
-                        self.trees.pool.update(&mut leaf, owner, change, |_| None)?;
-                    }
+                    undo(&mut leaf)?;
                     leaf.node().high().map(Vec::from)
                 }
                 Target::Gone { end } => end,

@@ -16,7 +16,7 @@ use crate::counters::{Counter, count};
 use crate::ids::{Lsn, TreeId, TxnId};
 use crate::lock::{Mutex, rank};
 use crate::log::LogReader;
-use crate::page::{CellKind, Change, PageRecord, Record, Stamp, Version};
+use crate::page::{CellKind, Change, PageRecord, Record, Stamp, Undo, Version};
 use crate::{Error, Result};
 
 /// One version in 2^4 is sampled, so a reader walks about 16 records after its jump.
@@ -41,10 +41,6 @@ pub(crate) struct Older {
 }
 
 impl Older {
-    fn of(version: Version<'_>) -> Older {
-        Older { stamp: version.stamp, kind: version.kind, value: version.value.to_vec() }
-    }
-
     pub(super) fn version(&self) -> Version<'_> {
         Version { stamp: self.stamp, kind: self.kind, value: &self.value }
     }
@@ -157,7 +153,15 @@ impl SkipIndex {
 /// What the record of one change says.
 struct LoggedChange<'a> {
     row: RowId<'a>,
-    before: Option<Version<'a>>,
+    undo: Undo<'a>,
+    value: &'a [u8],
+}
+
+impl LoggedChange<'_> {
+    fn older(&self) -> Option<Older> {
+        let Version { stamp, kind, .. } = self.undo.before?;
+        Some(Older { stamp, kind, value: self.undo.old_value(self.value) })
+    }
 }
 
 fn read_change<'b>(
@@ -170,10 +174,14 @@ fn read_change<'b>(
         Record::Page(PageRecord {
             owner: Some(owner),
             undo: Some(undo),
-            change: Change::Write { key, .. },
+            change: Change::Write { key, value, .. },
             ..
         }) if owner.txn == stamp.txn && undo.before.is_none_or(|before| before.stamp.lsn < stamp.lsn) => {
-            Ok(LoggedChange { row: RowId { tree: undo.tree, key }, before: undo.before })
+            Ok(LoggedChange { row: RowId { tree: undo.tree, key }, undo, value })
+        }
+        // Its rows had no earlier version.
+        Record::Load { owner, tree, low, .. } if owner.txn == stamp.txn => {
+            Ok(LoggedChange { row: RowId { tree, key: low }, undo: Undo::of(tree, None, &[]), value: &[] })
         }
         _ => Err(Error::LogDamaged { lsn: stamp.lsn.0 }),
     }
@@ -204,9 +212,10 @@ impl Txns {
         let mut bytes = Vec::new();
         let mut steps = 0;
         loop {
-            match read_change(log, stamp, &mut bytes)?.before {
+            let change = read_change(log, stamp, &mut bytes)?;
+            match change.undo.before {
                 Some(before) if is_hidden(before.stamp) => stamp = before.stamp,
-                before => return Ok(before.map(Older::of)),
+                _ => return Ok(change.older()),
             }
             steps += 1;
             if steps == STEPS_BEFORE_JUMP
@@ -224,9 +233,10 @@ impl Txns {
         let mut log = LogReader::new(&self.log);
         let mut bytes = Vec::new();
         loop {
-            match read_change(&mut log, stamp, &mut bytes)?.before {
+            let change = read_change(&mut log, stamp, &mut bytes)?;
+            match change.undo.before {
                 Some(before) if !accept(before.stamp) => stamp = before.stamp,
-                before => return Ok(before.map(Older::of)),
+                _ => return Ok(change.older()),
             }
         }
     }

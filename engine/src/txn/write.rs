@@ -28,7 +28,7 @@ pub(crate) struct Txn {
     pub blocker: Option<TxnId>,
     /// Its last change, and what a savepoint remembers.
     pub(super) last: Lsn,
-    large_values: u32,
+    pub(super) large_values: u32,
 }
 
 /// All that a transaction works with.
@@ -109,16 +109,10 @@ impl Txn {
         if key.len() + value.len() <= max_inline(cx.txns.trees.pool.page_size) {
             return self.replace(cx, tree, key, CellKind::Inline, value).map(drop);
         }
-        // The chunks' keys hold the transaction's id, which it gets with its first attempt to write.
-        let id = self.attempt(cx, WriteKind::Put, |_, chain| Ok(Attempt::Done(chain.txn)))?;
-        self.large_values = self.large_values.checked_add(1).ok_or_else(|| cx.txns.too_large())?;
-        let reference = Reference::new(id, self.large_values, value.len());
+        let reference = self.new_reference(cx, value.len())?;
         // The row comes first, so that a conflict shows before the chunks are written.
         self.replace(cx, tree, key, CellKind::Large, reference.as_bytes())?;
-        for (number, chunk) in value.chunks(cx.txns.chunk_len()).enumerate() {
-            self.write_row(cx, TreeId::CHUNKS, reference.chunk(tree, number).as_bytes(), chunk)?;
-        }
-        Ok(())
+        self.write_chunks(cx, tree, reference, value)
     }
 
     pub(crate) fn delete(&mut self, cx: Context<'_>, table: &Arc<TableState>, key: &[u8]) -> Result<bool> {
@@ -370,7 +364,11 @@ impl Txn {
     ) -> Result<()> {
         let owner = Owner { txn: chain.txn, undo_next: chain.undo_next };
         chain.undo_next = cx.txns.trees.pool.update(leaf, owner, change, |leaf| {
-            Some(Undo { tree: leaf.node().tree(), before: replaces.map(|slot| leaf.node().version(slot)) })
+            Some(Undo::of(
+                leaf.node().tree(),
+                replaces.map(|slot| leaf.node().version(slot)),
+                change.written_value(),
+            ))
         })?;
         assert!(chain.undo_next > owner.undo_next, "a transaction's chain rises");
         self.last = chain.undo_next;

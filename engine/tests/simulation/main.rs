@@ -59,7 +59,19 @@ fn assert_thorough(tally: &Tally) {
     use Event::*;
     let cuts = [CutInRestart, CutInRollback, CutInCleaning, CutInUpgrade, CutAmongOldZones, CutInRefill];
     let restarts = [Loser, Redone, DoubtfulKept, DoubtfulDropped, Upgraded];
-    let space = [Retired, Lap, Full, ZoneReused, StripeContinued, Holes, Move, WindowLost];
+    let space = [
+        Retired,
+        Lap,
+        Full,
+        ZoneReused,
+        StripeContinued,
+        Holes,
+        Move,
+        WindowLost,
+        Graft,
+        Prewrite,
+        Dictionary,
+    ];
     let media = [CutInBackupFile, CutInArchiveFile, Restore, Salvage, Replacement];
     // Only format 1 repaired from the cache.
     let sources = Source::ALL.iter().filter(|source| **source != Source::Cache).map(|source| Repair(*source));
@@ -103,6 +115,11 @@ fn a_short_workload_survives_a_cut_at_every_one_of_its_ios() {
     };
     let ios = (0..).take_while(|io| cut_at(*io)).count();
     assert!(ios > 100, "the workload has {ios} I/Os");
+}
+
+#[test]
+fn a_spare_that_the_file_system_puts_beside_its_blocks_mirror_is_moved_away_from() {
+    assert!(live(Plan::of(1233)).count(Event::Retired) > 0);
 }
 
 #[test]

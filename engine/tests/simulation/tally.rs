@@ -42,6 +42,12 @@ pub(crate) enum Event {
     /// All rows were read with a whole window of the device gone.
     WindowLost,
     Upgraded,
+    /// Leaves that had gone straight to the stripes were linked.
+    Graft,
+    /// A segment of the log was filled with zeroes ahead of its use.
+    Prewrite,
+    /// The store that a cut left had one.
+    Dictionary,
     Restore,
     Salvage,
     Replacement,

@@ -26,6 +26,7 @@ impl World {
         self.compare_rows(&db);
         let health = db.health();
         self.tally.add(Event::Holes, health.allocated < health.size);
+        self.tally.add(Event::Dictionary, testing::has_dictionary(&db));
         self.stripes.look(db.inspect_map().unwrap().stripes, has_cleaned, &mut self.tally);
         if let Some(media) = &mut self.media {
             media.replacing = health.pair.unwrap().rebuilt.is_some();

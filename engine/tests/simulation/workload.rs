@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mendb::{Db, Durability, Error, Result, Savepoint, Snapshot, Table, Transaction, testing};
 
-use crate::model::{Model, State};
+use crate::model::{Model, Rows, State};
 
 /// The table that the fixtures of format 1 have.
 const OLD_TABLE: &str = "t";
@@ -43,7 +43,7 @@ pub(crate) struct Workload<'a> {
     pub refusals: u64,
     tables: BTreeMap<String, Table>,
     open: Vec<Open>,
-    snapshot: Option<(Snapshot, Table, crate::model::Rows)>,
+    snapshot: Option<(Snapshot, Table, Rows)>,
 }
 
 impl<'a> Workload<'a> {
@@ -101,17 +101,29 @@ impl<'a> Workload<'a> {
         let longest = if self.random.u8(..30) == 0 { 12_000 } else { [10, 200, 660][self.random.usize(..3)] };
         let mut value = vec![0; self.random.usize(..longest)];
         self.random.fill(&mut value);
-        // Half of them compress, so that an image's size jumps as its rows change.
-        if self.random.bool() {
-            let period = self.random.usize(1..20);
-            (period..value.len()).for_each(|at| value[at] = value[at - period]);
+        // Some compress, so that an image's size jumps as its rows change.
+        match self.random.u8(..4) {
+            0 => {}
+            1 => {
+                let period = self.random.usize(1..20);
+                (period..value.len()).for_each(|at| value[at] = value[at - period]);
+            }
+            // These share their starts with each other, which a dictionary and the log make use of.
+            _ => {
+                let shared = value.len() / 10 * 9;
+                fastrand::Rng::with_seed(self.random.u64(..3)).fill(&mut value[..shared]);
+            }
         }
         value.into()
     }
 
     fn table(&mut self) -> Result<(String, Table)> {
         let first = if self.model.visible.contains_key(OLD_TABLE) { OLD_TABLE } else { "a" };
-        let mut name = [first, "a", "b"][self.random.usize(..3)].to_owned();
+        let name = [first, "a", "b"][self.random.usize(..3)];
+        self.table_named(name.to_owned())
+    }
+
+    fn table_named(&mut self, mut name: String) -> Result<(String, Table)> {
         if !self.model.visible.contains_key(&name) {
             let mut next = self.model.visible.clone();
             next.insert(name.clone(), Default::default());
@@ -139,6 +151,7 @@ impl<'a> Workload<'a> {
             96 => self.db.checkpoint(),
             97 => testing::reclaim(&self.db),
             _ if self.random.u8(..6) == 0 => self.drop_table(),
+            _ if self.random.u8(..3) == 0 => self.bulk_load(),
             _ => self.db.sync().map(|()| self.model.doubtful.clear()),
         };
         match result {
@@ -257,6 +270,28 @@ impl<'a> Workload<'a> {
     fn evict(&mut self) -> Result<()> {
         let pages = self.db.inspect_pages()?;
         (0..3).try_for_each(|_| testing::evict(&self.db, pages[self.random.usize(..pages.len())]).map(drop))
+    }
+
+    /// Makes the table "b" anew, and now and then fails at the last row.
+    fn bulk_load(&mut self) -> Result<()> {
+        self.drop_table()?;
+        let (name, table) = self.table_named("b".into())?;
+        if name == BALLAST {
+            return Ok(());
+        }
+        let (first, count, step) = (self.random.u16(..300), self.random.u16(1..300), self.random.usize(1..4));
+        let rows: Rows =
+            (first..first + count).step_by(step).map(|n| (self.key(&name, n), self.value())).collect();
+        let failure = (self.random.u8(..4) == 0).then_some(Err(Error::Cancelled));
+        match self.db.bulk_load_with(&table, rows.iter().map(Ok).chain(failure)) {
+            Err(Error::Cancelled) => Ok(()),
+            Err(Error::Full) if self.may_be_full => Ok(()),
+            loaded => {
+                let mut next = self.model.visible.clone();
+                next.insert(name, rows);
+                self.model.apply(next, true, loaded).map(drop)
+            }
+        }
     }
 
     fn drop_table(&mut self) -> Result<()> {

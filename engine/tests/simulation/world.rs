@@ -61,6 +61,7 @@ fn random_options(plan: Plan, random: &mut fastrand::Rng) -> Options {
         .compression(if random.u8(..4) == 0 { Compression::None } else { Compression::Lz4 })
         // The largest log leaves the fewest zones to be filled.
         .log_size(if plan.start == Start::FullDevice { 16 * MIB } else { 4 * MIB });
+    let options = if random.u8(..4) == 0 { options } else { testing::small_thresholds(options) };
     testing::recent_log(testing::seeded(options, plan.seed), 0)
 }
 
@@ -293,7 +294,10 @@ impl World {
             let (pages, losers) = testing::backlog(&db);
             self.tally.add(Event::Redone, pages as u64);
             self.tally.add(Event::Loser, losers as u64);
-            let result = work(self, db.clone());
+            let mut result = Ok(());
+            let done = mendb::measure_work(|| result = work(self, db.clone()));
+            self.tally.add(Event::Graft, done.grafts);
+            self.tally.add(Event::Prewrite, done.prewrites);
             testing::kill(&db);
             let cleaning = testing::cleaning(&db);
             has_cleaned = cleaning.begun > 0;

@@ -371,3 +371,73 @@ fn an_archive_that_uses_the_same_pages_over_and_over_restores() {
     rig.close();
     assert!(restored(&with_archive(&dir)) == rig.rows);
 }
+
+#[test]
+fn a_backup_is_not_mixed_with_the_archive_of_a_copy_that_parted_a_few_blocks_before_it() {
+    let (mut rig, dir) = archived(100);
+    rig.close();
+    let mut copy = rig.fork(2);
+    copy.options = copy.options.clone().no_archive();
+    // The same work follows the difference, so the two logs agree in all that the backup needs.
+    let ends = [(&mut rig, "one"), (&mut copy, "two")].map(|(rig, value)| {
+        rig.open();
+        rig.put(b"last", value.as_bytes());
+        rig.fill(0..50, 1);
+        rig.close();
+        rig.db.health().log.end_lsn
+    });
+    assert_eq!(ends[0], ends[1]);
+    rig.open();
+    rig.put(b"later", b"only in the archive");
+    rig.close();
+
+    copy.options = copy.options.clone().read_only(true);
+    copy.open();
+    copy.db.backup(dir.path().join("backup")).unwrap();
+    assert!(restored(&Restore::new(dir.path().join("backup"))) == copy.rows);
+    assert!(matches!(refusal(&with_archive(&dir), dir.path()), Error::BadArchive { .. }));
+}
+
+#[test]
+fn after_a_failed_flush_a_backup_is_refused_before_it_copies_a_page() {
+    let (dir, has_begun) = (tempfile::tempdir().unwrap(), Arc::new(AtomicBool::new(false)));
+    let flag = has_begun.clone();
+    let options = Options::new().on_progress(move |_| flag.store(true, Ordering::Relaxed));
+    let mut rig = Rig::on(Simulator::new(1, 64 * MIB), options);
+    rig.fill(0..1000, 0);
+    let tx = rig.db.begin().unwrap();
+    tx.put(&rig.table, key(0), "in doubt").unwrap();
+    rig.device.fail_next_flush();
+    assert!(matches!(tx.commit(), Err(Error::FlushFailed)) && rig.device.faults_hit() == 1);
+
+    assert!(matches!(rig.db.backup(dir.path().join("backup")), Err(Error::FlushFailed)));
+    assert!(!has_begun.load(Ordering::Relaxed));
+    assert_eq!(std::fs::read_dir(dir.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn a_whole_backup_under_the_partial_name_gives_way_only_to_force() {
+    let (mut rig, dir) = (Rig::with_rows(100), tempfile::tempdir().unwrap());
+    let [backup, partial] = ["backup", "backup.partial"].map(|name| dir.path().join(name));
+    rig.db.backup(&partial).unwrap();
+    assert!(matches!(rig.db.backup(&backup), Err(Error::BadBackup { path, .. }) if path == partial));
+    assert!(!backup.exists() && restored(&Restore::new(&partial)) == rig.rows);
+
+    rig.options = rig.options.clone().force(true);
+    rig.reopen();
+    rig.db.backup(&backup).unwrap();
+    assert!(!partial.exists());
+}
+
+#[test]
+fn a_file_that_appears_under_its_name_during_a_backup_is_not_replaced() {
+    let dir = tempfile::tempdir().unwrap();
+    let [backup, partial] = ["backup", "backup.partial"].map(|name| dir.path().join(name));
+    let path = backup.clone();
+    let options = Options::new().on_progress(move |_| std::fs::write(&path, "somebody's notes").unwrap());
+    let mut rig = Rig::on(Simulator::new(1, 64 * MIB), options);
+    rig.fill(0..100, 0);
+    assert!(!backup.exists());
+    assert!(matches!(rig.db.backup(&backup), Err(Error::HoldsData { .. })));
+    assert!(std::fs::read(&backup).unwrap() == b"somebody's notes" && !partial.exists());
+}

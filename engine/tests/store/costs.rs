@@ -323,3 +323,25 @@ fn a_full_store_is_emptied_by_deletes_that_split_no_leaf() {
         assert_eq!(rig.db.inspect_pages().unwrap().len(), 4, "values of {value_len} bytes");
     }
 }
+
+#[test]
+fn a_small_change_to_a_long_value_logs_the_old_one_only_in_part() {
+    let mut rig = Rig::new();
+    let first = bytes(1, 1000);
+    rig.put(b"k", &first);
+    let edits = [(0..1, 1), (500..510, 0), (500..500, 30), (999..1000, 5), (0..0, 0), (990..1000, 0)];
+    for (replaced, new_len) in edits {
+        let mut value = first.clone();
+        value.splice(replaced, bytes(2, new_len));
+        let (snapshot, before) = (rig.db.snapshot(), rig.db.health().log.end_lsn);
+        let tx = rig.db.begin().unwrap();
+        tx.put(&rig.table, "k", &value).unwrap();
+        assert!(rig.db.health().log.end_lsn - before < 1120);
+        assert!(snapshot.get(&rig.table, "k").unwrap().unwrap() == first);
+        rig.db.sync().unwrap();
+        rig.crash();
+        rig.assert_rows();
+        rig.settle();
+        rig.assert_rows();
+    }
+}

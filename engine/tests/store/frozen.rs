@@ -13,7 +13,7 @@ use mendb_blockdev::Backend;
 use mendb_blockdev::sim::Simulator;
 
 use crate::fixtures;
-use crate::rig::{MIB, Rig, Rows, assert_clean, key, read_all};
+use crate::rig::{MIB, Rig, Rows, assert_clean, key, read_all, record};
 
 /// The rows after `round`, from nothing but arithmetic.
 pub(crate) fn rows(round: u32) -> Rows {
@@ -22,6 +22,10 @@ pub(crate) fn rows(round: u32) -> Rows {
         (key(i), format!("{i}/{}.", round.min(i % 3)).into_bytes().into_iter().cycle().take(len(i)).collect())
     };
     (0..1500).filter(|i| round == 0 || !(400..700).contains(i)).map(row).collect()
+}
+
+fn records() -> Rows {
+    (0..600).map(|i| (key(i), record(i))).collect()
 }
 
 pub(crate) fn write_round(db: &Db, round: u32) {
@@ -40,7 +44,7 @@ pub(crate) fn write_round(db: &Db, round: u32) {
 fn live_in(db: &Db) {
     write_round(db, 0);
     let filler = db.table("dropped").unwrap();
-    db.write(|tx| (0..1200).try_for_each(|_| tx.put(&filler, "k", [0; 500]))).unwrap();
+    db.write(|tx| (0..1200).try_for_each(|i| tx.put(&filler, "k", [i as u8; 500]))).unwrap();
     db.drop_table("dropped").and(testing::reclaim(db)).unwrap();
     write_round(db, 1);
 }
@@ -87,6 +91,21 @@ fn write_fixtures(dir: &Path) {
     write_round(&db, 2);
     db.close().unwrap();
     ["first", "second"].into_iter().zip(&devices).for_each(|(name, device)| image(name, device));
+
+    // A dictionary, pages that the log never had, and a loser that wrote more of those.
+    let vault = tempfile::tempdir().unwrap();
+    let rig = Rig::on(Simulator::file(1), testing::small_thresholds(Options::new()));
+    rig.db.bulk_load(&rig.table, records()).and(rig.db.compact()).unwrap();
+    rig.db.backup(vault.path().join("backup")).unwrap();
+    save("records-backup", &std::fs::read(vault.path().join("backup")).unwrap());
+    let loser = rig.db.begin().unwrap();
+    loser
+        .put(&rig.table, key(1), record(2))
+        .and(loser.put(&rig.table, key(2), record(2).repeat(100)))
+        .unwrap();
+    rig.db.sync().unwrap();
+    rig.cut_power();
+    image("records", &rig.device);
 
     let vault = tempfile::tempdir().unwrap();
     let rig = Rig::on(Simulator::new(1, 64 * MIB), Options::new().archive(vault.path()));
@@ -166,6 +185,22 @@ fn read_fixtures(folder: &Path, version: u32) {
     }
 }
 
+/// What format 1 did not have.
+fn read_records(folder: &Path) {
+    let dir = unpack(folder, |name| name.starts_with("records"));
+    let [crashed, backup, restored] =
+        ["records", "records-backup", "restored"].map(|name| dir.path().join(name));
+    let options = testing::seeded(Options::new(), 1);
+    options.restore(&Restore::new(backup), &restored).unwrap();
+    for (path, losers) in [(crashed, 1), (restored, 0)] {
+        let db = options.open(path).unwrap();
+        assert!(testing::has_dictionary(&db) && testing::backlog(&db).1 == losers);
+        assert!(read_all(&db, &db.table("t").unwrap()).unwrap() == records());
+        while testing::step(&db).unwrap() {}
+        compare_and_repair(db, &records());
+    }
+}
+
 #[test]
 fn the_files_of_version_1_open_compare_and_repair() {
     read_fixtures(&fixtures::folder(1), 1);
@@ -174,6 +209,7 @@ fn the_files_of_version_1_open_compare_and_repair() {
 #[test]
 fn the_files_of_version_2_open_compare_and_repair() {
     read_fixtures(&fixtures::folder(2), 2);
+    read_records(&fixtures::folder(2));
 }
 
 #[test]
@@ -182,6 +218,7 @@ fn the_same_files_in_todays_format_do_too() {
     let dir = std::env::var_os("MENDB_WRITE_FIXTURES").map_or(scratch.path().join("fixtures"), PathBuf::from);
     write_fixtures(&dir);
     read_fixtures(&dir, 2);
+    read_records(&dir);
 }
 
 #[test]

@@ -63,7 +63,7 @@ pub(crate) fn sources(rig: &Rig) -> Vec<(Source, u64)> {
 /// Takes the log round, in another table, so that no page keeps its chain.
 pub(crate) fn outlive_chains(rig: &Rig) {
     let filler = rig.db.table("filler").unwrap();
-    rig.db.write(|tx| (0..1500).try_for_each(|_| tx.put(&filler, "k", [0; 500]))).unwrap();
+    rig.db.write(|tx| (0..1500).try_for_each(|i| tx.put(&filler, "k", [i as u8; 500]))).unwrap();
     testing::reclaim(&rig.db).unwrap();
 }
 

@@ -9,6 +9,7 @@ mod costs;
 mod creation;
 mod damage;
 mod decoders;
+mod dictionary;
 #[path = "../fixtures/mod.rs"]
 mod fixtures;
 mod frozen;
@@ -36,5 +37,6 @@ mod space;
 mod stripes;
 mod transactions;
 mod typed;
+mod unlogged;
 mod upgrade;
 mod walks;

@@ -1,13 +1,18 @@
 //! A store on two devices.
 
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use mendb::inspect::Contents;
 use mendb::{Db, Error, Options, Restore, testing};
-use mendb_blockdev::Backend;
 use mendb_blockdev::sim::Simulator;
+use mendb_blockdev::{Access, Backend, BackendKind, open_target};
 
 use crate::rig::*;
+
+/// Bytes of records in a segment of the log.
+const SEGMENT: u64 = 256 * 4064;
 
 fn options() -> Options {
     testing::recent_log(testing::seeded(Options::new().cache_size(MIB), 7), 0)
@@ -105,16 +110,26 @@ fn a_cut_at_any_point_of_a_replacement_loses_nothing_and_resumes() {
 fn the_first_commit_after_a_replacement_takes_no_more_io_in_a_larger_store() {
     let ios = |count, survivor: usize| {
         let (devices, _) = crashed_pair(count);
-        testing::open_pair_on(devices[0].clone(), devices[1].clone(), &options()).unwrap().close().unwrap();
+        let db = testing::open_pair_on(devices[0].clone(), devices[1].clone(), &options()).unwrap();
+        // The log's last segment is copied too, so it must be equally full in both stores.
+        db.checkpoint().unwrap();
+        let (filler, segment) = (db.table("filler").unwrap(), |db: &Db| db.health().log.end_lsn / SEGMENT);
+        let last = segment(&db);
+        while segment(&db) == last {
+            db.write(|tx| (0..4).try_for_each(|i| tx.put(&filler, "k", [i; 1000]))).unwrap();
+        }
+        // Not a close, after which the first write may or may not have an open stripe to note in the label.
+        while testing::step(&db).unwrap() {}
+        testing::reclaim(&db).unwrap();
+        testing::kill(&db);
         let (new, before) = (Simulator::file(3), devices[survivor].ops());
         let db = testing::replace_on(devices[survivor].clone(), new.clone(), &options()).unwrap();
         fill(&db, &db.table("t").unwrap(), &mut Rows::new(), [77], 3);
         devices[survivor].ops() - before + new.ops()
     };
     for survivor in 0..2 {
-        // Where the log ends makes a difference too, whatever the size.
-        let small = ios(10_000, survivor);
-        assert!([100_000, 200_000, 300_000].into_iter().any(|count| ios(count, survivor) <= small + 25));
+        let [small, large] = [10_000, 100_000].map(|count| ios(count, survivor));
+        assert!(large <= small + 25, "{large} I/Os against {small}");
     }
 }
 
@@ -207,4 +222,76 @@ fn a_device_that_still_works_mends_the_survivor_before_it_is_replaced() {
     db.inject(leaf.page, mendb::fault::Fault::Garbage, 1).unwrap();
     drop(db);
     assert!(rows_of(&Options::new().replace(&a, &c).unwrap()) == rows);
+}
+
+/// A closed pair of files, with a leaf that only `second` can give.
+fn pair_with_a_bad_leaf(first: &Path, second: &Path) -> Rows {
+    let (db, mut rows) = (options().second(second).format(first).unwrap(), Rows::new());
+    fill(&db, &db.table("t").unwrap(), &mut rows, 0..12_000, 0);
+    testing::reclaim(&db).unwrap();
+    db.close().unwrap();
+
+    // Only now, since a close moves and mends pages.
+    let reader = || options().read_only(true).open(first).unwrap();
+    let db = reader();
+    let offset = db.inspect_key(&db.table("t").unwrap(), key(5)).unwrap().leaf.offset;
+    drop(db);
+    let file = std::fs::OpenOptions::new().write(true).open(first).unwrap();
+    file.write_all_at(&bytes(1, PAGE), offset).and_then(|()| file.sync_all()).unwrap();
+
+    let away = second.with_extension("away");
+    std::fs::rename(second, &away).unwrap();
+    let alone = reader();
+    assert!(matches!(alone.table("t").and_then(|table| alone.get(&table, key(5))), Err(Error::Lost { .. })));
+    std::fs::rename(&away, second).unwrap();
+    rows
+}
+
+#[test]
+fn a_replacement_keeps_a_leaf_that_only_the_old_device_had() {
+    let dir = tempfile::tempdir().unwrap();
+    let [a, b, c] = ["a", "b", "c"].map(|name| dir.path().join(name));
+    let rows = pair_with_a_bad_leaf(&a, &b);
+    assert!(rows_of(&options().replace(&a, &c).unwrap()) == rows);
+}
+
+#[test]
+fn a_salvage_reads_the_partner_that_second_names_and_makes_a_store_of_one_device() {
+    let dir = tempfile::tempdir().unwrap();
+    let [a, b, moved, new] = ["a", "b", "moved", "new"].map(|name| dir.path().join(name));
+    let rows = pair_with_a_bad_leaf(&a, &b);
+    std::fs::rename(&b, &moved).unwrap();
+    assert!(options().second(&moved).salvage(&a, &new).unwrap().missing.is_empty());
+    let db = options().open(&new).unwrap();
+    assert!(rows_of(&db) == rows && db.health().pair.is_none());
+}
+
+#[test]
+fn a_device_that_is_in_use_is_not_replaced() {
+    let dir = tempfile::tempdir().unwrap();
+    let [a, b, c] = ["a", "b", "c"].map(|name| dir.path().join(name));
+    drop(options().second(&b).format(&a).unwrap());
+    let user = open_target(&b, Access::ReadWrite, BackendKind::Sync).unwrap();
+    assert!(matches!(options().replace(&a, &c), Err(Error::Busy { path }) if path == b) && !c.exists());
+    drop(user);
+    options().replace(&a, &c).unwrap();
+}
+
+#[test]
+fn a_survivor_that_does_not_open_alone_keeps_its_old_partner() {
+    let ([survivor, old, new], mut rows) = ([1, 2, 3].map(Simulator::file), Rows::new());
+    let db = testing::format_pair_on(survivor.clone(), old.clone(), &options()).unwrap();
+    let table = db.table("t").unwrap();
+    fill(&db, &table, &mut rows, 0..500, 0);
+    // A block in mid-log, which restart needs.
+    let block = extents(&db, Contents::Log)[0].start + (db.health().log.end_lsn / 4064 - 256) * PAGE as u64;
+    fill(&db, &table, &mut rows, 500..1000, 0);
+    testing::kill(&db);
+    survivor.poke(block, &bytes(1, PAGE));
+    assert!(matches!(testing::open_on(survivor.clone(), &options()), Err(Error::LogDamaged { .. })));
+
+    let refused = testing::replace_on(survivor.clone(), new.clone(), &options());
+    assert!(matches!(refused, Err(Error::LogDamaged { .. })));
+    assert!(rows_of(&testing::open_pair_on(survivor, old, &options()).unwrap()) == rows);
+    assert_eq!(new.size(), 0);
 }

@@ -280,3 +280,15 @@ fn a_restore_fits_every_target_that_it_does_not_refuse_untouched() {
     }
     assert!(outcomes[0] && !outcomes[4], "{outcomes:?}");
 }
+
+#[test]
+fn a_close_does_not_clean_narrow_stripes_into_each_other() {
+    for values in [100, 200, 300] {
+        let rig = Rig::on(Simulator::file(1), Options::new());
+        (0..values).for_each(|i| rig.db.put(&rig.table, key(i), bytes(i.into(), MIB as usize)).unwrap());
+        let stripes = rig.db.inspect_map().unwrap().stripes.len() as u64;
+        rig.close();
+        let cleaned = testing::cleaning(&rig.db).freed;
+        assert!((1..=stripes).contains(&cleaned), "{cleaned} cleanings, of {stripes} stripes");
+    }
+}

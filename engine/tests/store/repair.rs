@@ -145,7 +145,9 @@ fn every_backup_rebuilds_the_very_page_with_the_shortest_and_a_long_chain() {
                 for i in 0..count {
                     rig.put(&key(i % 7), &bytes(i.into(), i as usize % 50));
                     // Each record in a log block of its own.
-                    rig.db.write(|tx| (0..3).try_for_each(|j| tx.put(&other, key(j), [0; 900]))).unwrap();
+                    rig.db
+                        .write(|tx| (0..3).try_for_each(|j| tx.put(&other, key(j), [i as u8; 900])))
+                        .unwrap();
                 }
             };
             update(&mut rig, lead_in);

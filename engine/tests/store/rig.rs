@@ -158,3 +158,31 @@ impl Rig {
         );
     }
 }
+
+/// A JSON record of about 300 bytes, much of which all records share.
+pub(crate) fn record(i: u32) -> Vec<u8> {
+    const WORDS: [&str; 8] =
+        ["amber", "bicycle", "cathedral", "dandelion", "estuary", "fortnight", "gooseberry", "harbour"];
+    // Spelled out, so that the fixtures do not depend on a generator of random numbers.
+    let mut state = u64::from(i) + 1;
+    let mut below = |end: u64| {
+        state = state.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(0x1405_7b7e_f767_814f);
+        (state >> 33) % end
+    };
+    let fields = [
+        "street_address",
+        "favourite_colour",
+        "preferred_contact_method",
+        "loyalty_programme_tier",
+        "last_purchase",
+    ];
+    let fields = fields
+        .map(|name| format!("\"{name}\":\"{} {}\"", WORDS[below(8) as usize], WORDS[below(8) as usize]));
+    format!(
+        "{{\"customer_number\":{},{},\"outstanding_balance\":{}}}",
+        below(1_000_000),
+        fields.join(","),
+        below(100_000)
+    )
+    .into_bytes()
+}

@@ -192,8 +192,9 @@ fn churn_of_twenty_times_the_store_levels_off_and_leaves_every_page_repairable()
     blocks.iter().for_each(|offset| rig.spoil_page(*offset));
     rig.open();
     rig.db.scrub().unwrap();
-    // A page is not counted if its block is mended for a neighbour that the open has read.
-    assert!((pages.len() - 20..=pages.len()).contains(&(rig.repairs() as usize)), "{}", rig.repairs());
+    // Pages that share a block may be mended as one.
+    assert!((blocks.len()..=pages.len()).contains(&(rig.repairs() as usize)), "{}", rig.repairs());
+    assert!(blocks.iter().all(|offset| rig.device.peek(*offset, PAGE) != bytes(*offset, PAGE)));
     rig.assert_rows();
     assert_clean(&rig.db);
 }

@@ -209,7 +209,8 @@ fn a_rollback_to_a_savepoint_that_fails_half_way_cannot_be_committed() {
     let mut tx = rig.db.begin().unwrap();
     tx.put(&rig.table, "kept", "v").unwrap();
     let savepoint = tx.savepoint();
-    tx.put(&rig.table, "large", vec![7; 2 << 20]).and(rig.db.checkpoint()).unwrap();
+    (0..1100).for_each(|i| tx.put(&rig.table, "large", [i as u8; 1000]).unwrap());
+    rig.db.checkpoint().unwrap();
     crate::rig::extents(&rig.db, mendb::inspect::Contents::Log)
         .into_iter()
         .for_each(|log| rig.device.fail_reads(log.start + MIB..log.start + 2 * MIB));

@@ -85,6 +85,7 @@ pub(super) fn next_step(error: &Error) -> Option<String> {
         Error::Panicked { .. } => {
             "This is a bug in mendb; please report it. Run `mendb check`, and then the command again."
         }
+        Error::TableNotEmpty { .. } => "Leave out --bulk, or name a new table with --table.",
         Error::Forked => "Open the store in the process that uses it, after the fork.",
         Error::Io { source, .. } if source.kind() == ErrorKind::PermissionDenied => {
             "Check its permissions. `get`, `scan` and `dump` need only read access with --read-only."

@@ -120,6 +120,7 @@ impl From<Error> for Failure {
             | Error::NoSuchPage { .. }
             | Error::TimeNotCovered { .. }
             | Error::WrongTypes { .. }
+            | Error::TableNotEmpty { .. }
             | Error::ReadOnly => Exit::BadInput,
             Error::NoSuchTable { .. } => Exit::Negative,
             Error::Cancelled => Exit::Interrupted,
