@@ -5,6 +5,7 @@ mod commands;
 mod console;
 mod failure;
 mod rows;
+mod sort;
 mod store;
 mod text;
 

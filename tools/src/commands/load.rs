@@ -1,4 +1,4 @@
-//! `load`: rows from a file or a pipe, committed in batches.
+//! `load`: rows from a file or a pipe, committed in batches, or sorted and committed at once.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use mendb::{Db, Table};
 
+use super::bulk::Bulk;
 use super::duplicates::Duplicates;
 use crate::console::interrupt::{self, Interruptible};
 use crate::console::{self, progress};
@@ -36,6 +37,9 @@ pub(crate) struct Load {
     /// After each commit, print the number of rows now durable
     #[arg(long)]
     ack: bool,
+    /// Fill an empty table in one commit, from rows in any order; much quicker for a large input
+    #[arg(long, conflicts_with = "batch")]
+    bulk: bool,
     #[command(flatten)]
     options: ReadOptions,
 }
@@ -119,11 +123,18 @@ impl Batcher {
             return Ok(());
         }
         db.write(|tx| {
-            self.pending.iter().try_for_each(|PendingRow { table, row }| tx.put(table, &row.key, &row.value))
+            self.pending.chunk_by(|a, b| a.table.name() == b.table.name()).try_for_each(|rows| {
+                tx.put_many(&rows[0].table, rows.iter().map(|PendingRow { row, .. }| (&row.key, &row.value)))
+            })
         })?;
-        self.committed += self.pending.len() as u64;
+        self.note_commit(self.pending.len() as u64);
         self.pending.clear();
         self.pending_bytes = 0;
+        Ok(())
+    }
+
+    fn note_commit(&mut self, rows: u64) {
+        self.committed += rows;
         // The load goes on without its listener: stopping here could pass for the end of the input.
         if self.acknowledge
             && let Err(error) = writeln!(io::stdout(), "{}", self.committed)
@@ -133,7 +144,6 @@ impl Batcher {
                 tracing::warn!("the load goes on without --ack, which cannot be written: {error}");
             }
         }
-        Ok(())
     }
 }
 
@@ -173,12 +183,17 @@ impl Load {
         let store = globals.open(&self.store, Use::Create)?;
         // The system's temporary folder may be in memory, and a device's folder is /dev.
         let scratch = if self.store.is_file() { folder_of(&self.store).into() } else { std::env::temp_dir() };
-        let mut duplicates = Duplicates::new(scratch);
-        let counter = progress::counter("loading", "rows");
+        let mut duplicates = Duplicates::new(scratch.clone());
+        let mut bulk = self.bulk.then(|| Bulk::new(scratch));
+        let counter = progress::counter(if self.bulk { "sorting" } else { "loading" }, "rows");
         let mut current: Option<Table> = None;
         while let Some(item) = input.next()? {
             interrupt::check()?;
             if let Item::Table { name, types } = item {
+                if current.is_some() && self.bulk {
+                    return Err(Failure::bad_input("the dump holds several tables, and --bulk fills one")
+                        .note("Leave out --bulk, or dump each table by itself."));
+                }
                 if current.is_some() && globals.table.is_some() {
                     return Err(Failure::bad_input("the dump holds several tables")
                         .note("Leave out --table, and each is loaded under its own name."));
@@ -193,11 +208,20 @@ impl Load {
                 None => current.insert(store.db.table(globals.table_name()?)?),
             };
             duplicates.add(table.name(), &input.row.key);
+            if let Some(bulk) = &mut bulk {
+                bulk.add(&store.db, table, &input.row)?;
+                counter.inc(1);
+                continue;
+            }
             batcher.push(table.clone(), std::mem::take(&mut input.row));
             if batcher.is_full() {
                 batcher.commit(&store.db)?;
                 counter.set_position(batcher.committed);
             }
+        }
+        drop(counter);
+        if let Some((bulk, table)) = bulk.zip(current) {
+            batcher.note_commit(bulk.commit(&store.db, &table)?);
         }
         batcher.commit(&store.db)?;
         store.close_after_commit();

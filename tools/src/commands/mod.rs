@@ -1,6 +1,7 @@
 //! The commands.
 
 mod archive;
+mod bulk;
 mod check;
 mod demo;
 mod dump;

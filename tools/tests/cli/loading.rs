@@ -190,3 +190,22 @@ fn a_dump_of_all_tables_keeps_their_types() {
     shell.ok("put plain k v --table born");
     assert!(shell.says(2, "load plain all.jsonl").contains("plain bytes"));
 }
+
+#[test]
+fn a_bulk_load_sorts_its_rows_and_is_all_or_nothing() {
+    let shell = Shell::new();
+    let twice = "{\"key\":\"k0000007\",\"value\":\"the earlier\"}\n";
+    shell.write("rows.jsonl", [&rows(3000..6000), twice, &rows(0..3000)].concat());
+    shell.write("bad.jsonl", rows(0..6000) + "{\"key\":");
+    assert!(shell.says(2, "load s bad.jsonl --bulk").contains("0 rows committed"));
+    assert_eq!(shell.ok("dump s"), "");
+
+    let output = shell.exits(0, "load s rows.jsonl --bulk --ack");
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert!(said.contains("loaded 6,001 rows"), "{said}");
+    assert!(said.contains("1 key came twice") && output.stdout == b"6001\n", "{said}");
+    assert!(shell.says(2, "load s rows.jsonl --bulk").contains("needs an empty table"));
+    assert!(shell.ok("dump s") == rows(0..6000));
+    shell.ok("check s");
+    assert_eq!(shell.0.path().read_dir().unwrap().count(), 3, "no scratch file is left");
+}

@@ -46,3 +46,11 @@ fn a_busy_or_newer_store_and_bad_arguments_change_no_byte() {
     [0, 20, 40, 60].iter().for_each(|mib| shell.overwrite((mib << 20) + 8, &[3]));
     refused(&shell, 4, "put s k v", "version 3");
 }
+
+#[test]
+fn a_second_device_that_holds_data_is_not_blamed_on_the_first() {
+    let shell = Shell::new();
+    shell.write("two", "somebody's notes");
+    refused(&shell, 4, "format s --second two", "mendb: the second device already holds");
+    assert_eq!(std::fs::read(shell.path("two")).unwrap(), b"somebody's notes");
+}
