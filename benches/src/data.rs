@@ -1,7 +1,11 @@
 //! The rows of the benchmarks: random 16-byte keys and random values, both made from the row's number.
 
-use anyhow::Result;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
 use mendb::{Db, Table};
+
+use crate::sort::Sorter;
 
 pub(crate) const VALUE_LEN: usize = 100;
 /// A value has room for the part of its key that it repeats.
@@ -38,14 +42,34 @@ pub(crate) fn belongs(key: &[u8], value: &[u8]) -> bool {
 }
 
 pub(crate) fn commit(db: &Db, table: &Table, rows: &[Row]) -> Result<()> {
-    Ok(db.write(|tx| rows.iter().try_for_each(|(key, value)| tx.put(table, key, value)))?)
+    Ok(db.write(|tx| tx.put_many(table, rows.iter().map(|(key, value)| (key, value))))?)
 }
 
 /// Hands `commit` the first version of `rows` rows, a transaction's worth at a time.
-pub(crate) fn load(rows: u64, len: usize, mut commit: impl FnMut(&[Row]) -> Result<()>) -> Result<()> {
-    for first in (0..rows).step_by(ROWS_PER_COMMIT) {
-        let batch = (first..rows).take(ROWS_PER_COMMIT).map(|number| row(number, 0, len));
+pub(crate) fn load(rows: u64, len: usize, commit: impl FnMut(&[Row]) -> Result<()>) -> Result<()> {
+    load_in_batches(rows, len, ROWS_PER_COMMIT, commit)
+}
+
+pub(crate) fn load_in_batches(
+    rows: u64,
+    len: usize,
+    per_commit: usize,
+    mut commit: impl FnMut(&[Row]) -> Result<()>,
+) -> Result<()> {
+    for first in (0..rows).step_by(per_commit) {
+        let batch = (first..rows).take(per_commit).map(|number| row(number, 0, len));
         commit(&Vec::from_iter(batch))?;
     }
+    Ok(())
+}
+
+/// The same rows in the same order, as `mendb load --bulk` takes them: sorted by way of a file in `scratch`.
+pub(crate) fn bulk_load(db: &Db, table: &Table, rows: u64, len: usize, scratch: &Path) -> Result<()> {
+    let mut sorter = Sorter::new(scratch.into());
+    for (key, value) in (0..rows).map(|number| row(number, 0, len)) {
+        sorter.add(&key, &value)?;
+    }
+    let loaded = db.bulk_load_with(table, sorter.finish()?.map(|row| row.map_err(anyhow::Error::from)))?;
+    ensure!(loaded == rows, "{loaded} rows were loaded, of {rows}");
     Ok(())
 }

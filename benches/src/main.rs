@@ -1,11 +1,16 @@
 //! The `mendb-bench` command.
 
+mod cgroup;
 mod data;
 mod io;
 mod kv;
 mod repair;
 mod report;
 mod results;
+mod scale;
+// The very sort of `mendb load --bulk`.
+#[path = "../../tools/src/sort.rs"]
+mod sort;
 mod space;
 mod timing;
 mod usage;
@@ -27,6 +32,8 @@ enum Command {
     Kv(kv::Args),
     /// Measure the space and the writes that rows take
     Space(space::Args),
+    /// Measure opens, repairs and memory at two sizes of a store
+    Scale(scale::Args),
     /// Make one HTML page of the results in a folder
     Report(report::Args),
 }
@@ -49,6 +56,7 @@ fn main() -> ExitCode {
         Command::Repair(args) => repair::run(args),
         Command::Kv(args) => kv::run(args),
         Command::Space(args) => space::run(args),
+        Command::Scale(args) => scale::run(args),
         Command::Report(args) => report::run(args),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };

@@ -56,6 +56,11 @@ pub(crate) fn peak_memory() -> u64 {
     counter("/proc/self/status", "VmHWM:") << 10
 }
 
+/// Has the peak start again from what the process has now, where the kernel allows that.
+pub(crate) fn reset_peak_memory() {
+    let _ = fs::write("/proc/self/clear_refs", "5");
+}
+
 /// The number after `name` in a file under /proc, or zero where this kernel has none.
 fn counter(file: &str, name: &str) -> u64 {
     let text = fs::read_to_string(file).unwrap_or_default();
@@ -66,16 +71,11 @@ fn counter(file: &str, name: &str) -> u64 {
 
 /// Of this process's cgroup, in either version.
 pub(crate) fn memory_limit() -> Option<u64> {
-    let limit = |line: &str| {
-        let file = match line.split_once(":memory:") {
-            Some((_, group)) => format!("/sys/fs/cgroup/memory{group}/memory.limit_in_bytes"),
-            None => format!("/sys/fs/cgroup{}/memory.max", line.strip_prefix("0::")?),
-        };
-        fs::read_to_string(file).ok()?.trim().parse().ok()
-    };
+    let (group, file) = crate::cgroup::current()?;
+    let limit: u64 = fs::read_to_string(group.join(file)).ok()?.trim().parse().ok()?;
     // Version 1 writes "no limit" as a huge number.
     let installed = counter("/proc/meminfo", "MemTotal:") << 10;
-    fs::read_to_string("/proc/self/cgroup").ok()?.lines().filter_map(limit).find(|bytes| *bytes < installed)
+    (limit < installed).then_some(limit)
 }
 
 #[cfg(test)]

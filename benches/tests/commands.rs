@@ -123,6 +123,33 @@ fn kv_reports_what_a_load_of_the_chosen_value_size_costs() {
 }
 
 #[test]
+fn kv_takes_the_sizes_of_its_commits_a_choice_of_rates_and_a_bulk_load() {
+    let dir = tempfile::tempdir().unwrap();
+    let words = "kv --engines mendb --rows 20 --value-size 200000 --batch 4 --update-batch 2 --only get,update --bulk";
+    let figures = &json(dir.path(), &format!("{words} --round-ms 10 --json"))["engines"]["mendb"];
+    assert!(
+        ["load_flushed", "load_bulk", "get", "update_2"]
+            .iter()
+            .all(|name| figures[name].as_f64().unwrap() > 0.0)
+    );
+    assert!(figures.get("scan").is_none());
+}
+
+#[test]
+fn scale_measures_a_store_and_one_of_ten_times_its_size() {
+    let dir = tempfile::tempdir().unwrap();
+    let results = json(dir.path(), "scale --rows 100000 --json --out results");
+    let [small, large] = [0, 1].map(|store| &results["stores"][store]);
+    assert!(small["rows"] == 10_000 && large["store_mib"].as_u64() > small["store_mib"].as_u64());
+    assert!(
+        ["open_ms", "restart_ms", "repair_us", "memory_mib"]
+            .iter()
+            .all(|name| large[name].as_f64().unwrap() > 0.0)
+    );
+    assert!(run(dir.path(), "report results").status.success());
+}
+
+#[test]
 fn space_measures_every_row_or_those_that_are_picked() {
     let dir = tempfile::tempdir().unwrap();
     let results = json(dir.path(), "space --quick --json --out results");

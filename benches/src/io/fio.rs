@@ -90,6 +90,13 @@ pub(crate) fn random_reads(path: &Path, depth: usize, time: Duration) -> Result<
     run(job.into_iter().chain(tuning(BackendKind::Uring, depth)).collect())
 }
 
+/// MiB a second for reading in order, on a new file that fio lays out. It keeps about as much in flight as a scan does.
+pub(crate) fn sequential_reads(path: &Path, time: Duration) -> Result<f64> {
+    let job = "--name=scan --rw=read --bs=1m --size=256m --iodepth=2 --time_based --ramp_time=500ms";
+    let settings = [file_option(path)?, format!("--runtime={}ms", time.as_millis().max(100))];
+    run(job.split(' ').map(String::from).chain(settings).chain(tuning(BackendKind::Uring, 2)).collect())
+}
+
 /// MiB a second for writing a new file of `bytes` in order, and flushing it.
 pub(crate) fn sequential_writes(path: &Path, bytes: u64) -> Result<f64> {
     let job = "--name=writes --rw=write --bs=1m --direct=1 --ioengine=io_uring --iodepth=8 --end_fsync=1";

@@ -12,7 +12,10 @@ mod worker;
 use anyhow::Result;
 use serde_json::{Value, json};
 
-pub(crate) use self::fio::{random_reads as fio_random_reads, sequential_writes as fio_sequential_writes};
+pub(crate) use self::fio::{
+    random_reads as fio_random_reads, sequential_reads as fio_sequential_reads,
+    sequential_writes as fio_sequential_writes,
+};
 use self::group::Group;
 use self::job::Job;
 use self::plan::Plan;

@@ -4,14 +4,15 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::Result;
+use mendb::{Options, Restore};
 use serde_json::{Value, json};
 
 use super::engines::{Engine, Mendb, right};
-use super::{Setup, verified};
+use super::{Setup, verified, verify_all};
 use crate::data;
-use crate::io::fio_random_reads;
+use crate::io::{fio_random_reads, fio_sequential_reads, fio_sequential_writes};
 use crate::results::table;
-use crate::timing::{Times, rate, timed};
+use crate::timing::{Times, median, rate, timed};
 use crate::usage::{allocated, peak_memory};
 
 /// Maintenance beside which commits are timed.
@@ -36,7 +37,7 @@ struct ColdGets {
 pub(super) fn run(setup: &Setup<'_>) -> Result<Vec<Value>> {
     let folder = setup.folder()?;
     let store = Mendb::open(folder.path(), setup.cache)?;
-    data::load(setup.rows, setup.value_len, |rows| store.commit(rows))?;
+    setup.load(&store)?;
     store.db.checkpoint()?;
     let live = store.db.health().live_bytes;
     let memory = peak_memory() as f64 - live.min(setup.cache) as f64;
@@ -46,6 +47,7 @@ pub(super) fn run(setup: &Setup<'_>) -> Result<Vec<Value>> {
         json!(["warm gets: two threads over one", scaling]),
     ];
     rows.extend(tail_latency(setup, &store)?);
+    rows.extend(restore(setup, &store)?);
     drop(store);
 
     rows.extend(out_of_cache(setup, folder.path(), live / 10)?);
@@ -69,6 +71,29 @@ fn tail_latency(setup: &Setup<'_>, store: &Mendb) -> Result<Vec<Value>> {
         rows.push(json!([label, busy.at(0.999) / quiet.at(0.99)]));
     }
     Ok(rows)
+}
+
+/// Beside fio writing a new file of the backup's size. The two take turns.
+fn restore(setup: &Setup<'_>, store: &Mendb) -> Result<[Value; 2]> {
+    let folder = setup.folder()?;
+    let backup = folder.path().join("backup");
+    let bytes = store.db.backup(&backup)?.bytes;
+    let (mut rates, mut fio_rates) = (Vec::new(), Vec::new());
+    for _ in 0..3 {
+        let target = setup.folder()?;
+        let (_, time) =
+            timed(|| Options::new().restore(&Restore::new(&backup), target.path().join("store")))?;
+        rates.push(bytes as f64 / f64::from(1 << 20) / time.as_secs_f64());
+        verify_all(&Mendb::open(target.path(), setup.cache)?, setup.rows)?;
+        drop(target);
+        fio_rates.extend(fio_sequential_writes(&setup.folder()?.path().join("fio"), bytes).ok());
+    }
+    let rate = median(rates);
+    let ratio = (!fio_rates.is_empty()).then(|| rate / median(fio_rates));
+    Ok([
+        json!(["restore, MiB of backup per second", rate]),
+        json!(["the same over fio's sequential writes", ratio]),
+    ])
 }
 
 fn commits_during(
@@ -112,8 +137,13 @@ fn out_of_cache(setup: &Setup<'_>, dir: &Path, cache: u64) -> Result<Vec<Value>>
     ];
     let (_, time) = timed(|| store.db.compact())?;
     drop(store);
+    let scan = cold_scan(setup, dir, cache)?;
+    let fio_scan = fio_sequential_reads(&dir.join("fio-scan"), setup.round).ok();
+    drop(std::fs::remove_file(dir.join("fio-scan")));
 
     let mut rows = vec![
+        json!(["cold scan after compact, MiB read per second", scan]),
+        json!(["the same over fio's sequential reads", fio_scan.map(|fio| scan / fio)]),
         json!([
             "space after compact, per byte of user data",
             allocated(dir) as f64 / setup.user_bytes() as f64
@@ -127,6 +157,18 @@ fn out_of_cache(setup: &Setup<'_>, dir: &Path, cache: u64) -> Result<Vec<Value>>
         rows.push(json!([format!("cold gets by {name}, over fio at depth {depth}"), ratio]));
     }
     Ok(rows)
+}
+
+/// MiB a second that a scan of all rows reads from the device, just after an open.
+fn cold_scan(setup: &Setup<'_>, dir: &Path, cache: u64) -> Result<f64> {
+    let mut rates = Vec::new();
+    for _ in 0..3 {
+        let store = Mendb::open(dir, cache)?;
+        let (_, time) = timed(|| verify_all(&store, setup.rows))?;
+        // Not the bytes read, so that reading something twice is no merit.
+        rates.push(store.db.health().stored_bytes as f64 / f64::from(1 << 20) / time.as_secs_f64());
+    }
+    Ok(median(rates))
 }
 
 fn sorted_fill(setup: &Setup<'_>) -> Result<f64> {

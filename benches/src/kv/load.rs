@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::Setup;
-use super::engines::Kind;
+use super::engines::{Engine, Kind, Mendb};
+use super::{Setup, verify_all};
 use crate::data;
 use crate::results::table;
+use crate::timing::timed;
 use crate::usage::{allocated, bytes_written, watch_space};
 
 /// Gives the engine's figures, and leaves its store closed in `dir`.
@@ -18,17 +19,32 @@ pub(super) fn measure(setup: &Setup<'_>, kind: Kind, dir: &Path) -> Result<Value
     let (mut figures, space) = watch_space(dir, || {
         let engine = (kind.open)(dir, setup.cache)?;
         let started = Instant::now();
-        data::load(setup.rows, setup.value_len, |rows| engine.commit(rows))?;
+        setup.load(&*engine)?;
         let loaded = Instant::now();
         engine.write_back()?;
+        let flushed = Instant::now();
         let settled = wait_for_last_write(setup.round);
         let rate = |until: Instant| setup.rows as f64 / (until - started).as_secs_f64();
-        Ok(json!({ "load": rate(loaded), "load_settled": rate(settled), "space": allocated(dir) }))
+        Ok(
+            json!({ "load": rate(loaded), "load_flushed": rate(flushed), "load_settled": rate(settled), "space": allocated(dir) }),
+        )
     })?;
     figures["bytes_written"] = (bytes_written() - written_before).into();
     figures["space_peak"] = space.peak.into();
     figures["space_closed"] = allocated(dir).into();
     Ok(figures)
+}
+
+/// Rows a second of mendb's bulk load, with its sort and a checkpoint.
+pub(super) fn bulk(setup: &Setup<'_>) -> Result<f64> {
+    let folder = setup.folder()?;
+    let store = Mendb::open(folder.path(), setup.cache)?;
+    let ((), time) = timed(|| {
+        data::bulk_load(&store.db, &store.table, setup.rows, setup.value_len, folder.path())?;
+        store.write_back()
+    })?;
+    verify_all(&store, setup.rows)?;
+    Ok(setup.rows as f64 / time.as_secs_f64())
 }
 
 /// Waits until the process has written nothing for `quiet`, which outlasts background work such as an LSM tree's

@@ -1,8 +1,10 @@
 //! `kv`: the same work on mendb and on other embedded stores, with every result verified.
 
+mod apart;
 mod engines;
 mod extras;
 mod load;
+mod rates;
 mod ycsb;
 
 use std::path::{Path, PathBuf};
@@ -12,12 +14,13 @@ use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
 use self::engines::{Engine, Kind};
-use crate::data::{self, Key, MIN_VALUE_LEN, VALUE_LEN};
+use self::rates::Rate;
+use crate::cgroup::MemoryLimit;
+use crate::data::{self, Key, MIN_VALUE_LEN, ROWS_PER_COMMIT, VALUE_LEN};
 use crate::results::{Output, io_mode, items, table};
-use crate::timing::{median, rate};
+use crate::timing::rate;
 use crate::usage::memory_limit;
 
-const ROUNDS: usize = 3;
 const MAX_VALUE_LEN: i64 = 1 << 20;
 
 #[derive(clap::Args)]
@@ -32,6 +35,23 @@ pub(crate) struct Args {
     #[arg(long, value_name = "BYTES", default_value_t = VALUE_LEN as u32, conflicts_with = "workload")]
     #[arg(value_parser = clap::value_parser!(u32).range(MIN_VALUE_LEN as i64..=MAX_VALUE_LEN))]
     value_size: u32,
+    /// Rows in each commit of the load
+    #[arg(long, value_name = "N", default_value_t = ROWS_PER_COMMIT as u32, conflicts_with = "workload")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    batch: u32,
+    /// Rows in each commit of the updates
+    #[arg(long, value_name = "N", default_value_t = 100, conflicts_with = "workload")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    update_batch: u32,
+    /// The rates to measure after the load [default: all]
+    #[arg(long, value_enum, value_delimiter = ',', conflicts_with = "workload")]
+    only: Vec<Rate>,
+    /// Also time mendb's bulk load of the same rows, with its sort
+    #[arg(long, conflicts_with = "workload")]
+    bulk: bool,
+    /// Run in a cgroup of so many MiB, which the kernel's page cache counts against
+    #[arg(long, value_name = "MIB", value_parser = clap::value_parser!(u32).range(64..))]
+    memory_mib: Option<u32>,
     /// Each engine's cache, in MiB
     #[arg(long, value_name = "MIB", default_value_t = 1024)]
     cache_mib: u32,
@@ -52,11 +72,15 @@ pub(crate) struct Args {
 }
 
 /// What every measurement of one run shares.
+#[derive(Clone, Copy)]
 struct Setup<'a> {
     dir: &'a Path,
     rows: u64,
     value_len: usize,
+    rows_per_commit: usize,
+    updates_per_commit: u64,
     cache: u64,
+    is_memory_limited: bool,
     round: Duration,
 }
 
@@ -68,6 +92,10 @@ impl Setup<'_> {
     /// Keys plus values.
     fn user_bytes(&self) -> u64 {
         self.rows * (size_of::<Key>() + self.value_len) as u64
+    }
+
+    fn load(&self, engine: &dyn Engine) -> Result<()> {
+        data::load_in_batches(self.rows, self.value_len, self.rows_per_commit, |rows| engine.commit(rows))
     }
 
     fn keys(&self, count: usize, random: &mut fastrand::Rng) -> Vec<Key> {
@@ -90,23 +118,6 @@ impl Setup<'_> {
     }
 }
 
-/// A rate that is measured on a loaded store.
-struct Measurement {
-    name: &'static str,
-    run: fn(&Setup<'_>, &dyn Engine) -> Result<f64>,
-}
-
-const MEASUREMENTS: [Measurement; 5] = [
-    Measurement { name: "get", run: |setup, engine| setup.gets(engine, 1, 10_000) },
-    Measurement {
-        name: "scan",
-        run: |setup, engine| rate(1, setup.round, |_| verify_all(engine, setup.rows)),
-    },
-    Measurement { name: "commit_1", run: |setup, engine| setup.updates(engine, 1, 1) },
-    Measurement { name: "commit_16", run: |setup, engine| setup.updates(engine, 16, 1) },
-    Measurement { name: "update_100", run: |setup, engine| setup.updates(engine, 1, 100) },
-];
-
 fn verified(right: u64, expected: u64) -> Result<u64> {
     ensure!(right == expected, "{right} rows were right, of {expected}");
     Ok(right)
@@ -123,12 +134,16 @@ pub(crate) fn run(args: Args) -> Result<()> {
         workloads.push(ycsb::Workload::read(path, args.rows)?);
     }
     args.output.prepare()?;
+    let _limit = args.memory_mib.map(|mib| MemoryLimit::enter(u64::from(mib) << 20)).transpose()?;
     let scratch = tempfile::tempdir_in(args.dir.unwrap_or_else(std::env::temp_dir))?;
     let setup = Setup {
         dir: scratch.path(),
         rows: args.rows.unwrap_or(2_000_000),
         value_len: args.value_size as usize,
+        rows_per_commit: args.batch as usize,
+        updates_per_commit: args.update_batch.into(),
         cache: u64::from(args.cache_mib) << 20,
+        is_memory_limited: args.memory_mib.is_some(),
         round: Duration::from_millis(args.round_ms.into()),
     };
     let io = engines::Mendb::open(setup.folder()?.path(), 0)?.db.health().io;
@@ -136,7 +151,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     // These come first, while the process's memory is mendb's alone.
     let extras = if args.extras { extras::run(&setup)? } else { Vec::new() };
     let mut results = if workloads.is_empty() {
-        compare(&setup, &kinds)?
+        compare(&setup, &kinds, if args.only.is_empty() { &Rate::ALL } else { &args.only }, args.bulk)?
     } else {
         ycsb::compare(&setup, &kinds, &workloads)?
     };
@@ -156,40 +171,29 @@ pub(crate) fn run(args: Args) -> Result<()> {
     args.output.finish(if workloads.is_empty() { "kv" } else { "ycsb" }, results, &[])
 }
 
-fn compare(setup: &Setup<'_>, kinds: &[Kind]) -> Result<Value> {
-    // Writes are counted for the whole process, so only one store is open during a load.
+fn compare(setup: &Setup<'_>, kinds: &[Kind], rates: &[Rate], with_bulk: bool) -> Result<Value> {
+    // Only one store is open at a time, since writes and memory are counted for the whole process.
     let mut engines = json!({});
-    let mut folders = Vec::new();
     for kind in kinds {
-        eprintln!("loading {}", kind.name);
+        if setup.is_memory_limited {
+            engines[kind.name] = apart::measure(setup, *kind, rates)?;
+            continue;
+        }
+        eprintln!("measuring {}", kind.name);
         let folder = setup.folder()?;
         engines[kind.name] = load::measure(setup, *kind, folder.path())?;
-        folders.push(folder);
+        rates::measure(setup, *kind, folder.path(), rates, &mut engines[kind.name])?;
     }
-    let mut stores = Vec::new();
-    for (kind, folder) in kinds.iter().zip(&folders) {
-        let store = (kind.open)(folder.path(), setup.cache)?;
-        // This also warms its cache.
-        verify_all(&*store, setup.rows)?;
-        stores.push(store);
-    }
-
-    let mut columns = vec!["load", "load_settled"];
-    for Measurement { name, run } in MEASUREMENTS {
-        // The engines take turns, so that a slow spell of the machine hits them alike.
-        let mut rates = vec![Vec::new(); stores.len()];
-        for _ in 0..ROUNDS {
-            for (store, rates) in stores.iter().zip(&mut rates) {
-                rates.push(run(setup, &**store)?);
-            }
+    let names = Vec::from_iter(rates.iter().map(|rate| rate.name(setup)));
+    let mut columns = vec!["load", "load_flushed", "load_settled"];
+    columns.extend(names.iter().map(String::as_str));
+    if with_bulk {
+        // The peers' way is their ordinary load.
+        for kind in kinds {
+            engines[kind.name]["load_bulk"] = engines[kind.name]["load_flushed"].clone();
         }
-        for (kind, rates) in kinds.iter().zip(rates) {
-            engines[kind.name][name] = median(rates).into();
-        }
-        columns.push(name);
-    }
-    for store in &stores {
-        verify_all(&**store, setup.rows)?;
+        engines["mendb"]["load_bulk"] = load::bulk(setup)?.into();
+        columns.push("load_bulk");
     }
 
     let title = format!("{} rows with values of {} bytes, per second", setup.rows, setup.value_len);

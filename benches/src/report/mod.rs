@@ -24,9 +24,10 @@ struct Section {
     title: &'static str,
 }
 
-const SECTIONS: [Section; 5] = [
+const SECTIONS: [Section; 6] = [
     Section { name: "repair", title: "Repair" },
     Section { name: "space", title: "Space" },
+    Section { name: "scale", title: "Scale" },
     Section { name: "io", title: "The block layer beside fio" },
     Section { name: "kv", title: "Beside other stores" },
     Section { name: "ycsb", title: "YCSB" },

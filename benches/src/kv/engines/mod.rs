@@ -36,20 +36,26 @@ pub(super) struct Kind {
     pub name: &'static str,
     /// Opens or makes the store in a folder, with that many bytes of cache.
     pub open: fn(&Path, u64) -> Result<Box<dyn Engine>>,
+    /// If not, a store that is opened again is in the very state that its load left.
+    pub works_in_background: bool,
 }
 
 const ALL: &[Kind] = &[
-    Kind { name: "mendb", open: |dir, cache| Ok(Box::new(Mendb::open(dir, cache)?)) },
+    Kind {
+        name: "mendb",
+        open: |dir, cache| Ok(Box::new(Mendb::open(dir, cache)?)),
+        works_in_background: true,
+    },
     #[cfg(feature = "lmdb")]
-    Kind { name: "lmdb", open: lmdb::open },
+    Kind { name: "lmdb", open: lmdb::open, works_in_background: false },
     #[cfg(feature = "redb")]
-    Kind { name: "redb", open: redb::open },
+    Kind { name: "redb", open: redb::open, works_in_background: false },
     #[cfg(feature = "fjall")]
-    Kind { name: "fjall", open: fjall::open },
+    Kind { name: "fjall", open: fjall::open, works_in_background: true },
     #[cfg(feature = "sqlite")]
-    Kind { name: "sqlite", open: sqlite::open },
+    Kind { name: "sqlite", open: sqlite::open, works_in_background: false },
     #[cfg(feature = "rocksdb")]
-    Kind { name: "rocksdb", open: rocksdb::open },
+    Kind { name: "rocksdb", open: rocksdb::open, works_in_background: true },
 ];
 
 /// The engines of these names, or without any all that were built.
