@@ -118,7 +118,9 @@ fn fill(store: &Store, view: &View, writer: &BackupWriter<'_>) -> Result<Content
     let needed = view.horizon.max(store.log.start()).min(contents.begin).block();
     let is_held =
         |block: &u64| LogReader::new(&store.log).read_bytes(Lsn::of_block(*block), &mut [0]).is_ok();
-    let first = (needed.saturating_sub(OVERLAP)..needed).rev().take_while(is_held).last().unwrap_or(needed);
+    // Memory may still have blocks that are reclaimed, but not for long.
+    let overlap = needed.saturating_sub(OVERLAP).max(store.log.start().block())..needed;
+    let first = overlap.rev().take_while(is_held).last().unwrap_or(needed);
     for from in (Lsn::of_block(first).0..contents.end.0).step_by(MAX_PIECE as usize).map(Lsn) {
         if from < view.horizon {
             no_reclaim.get_or_insert_with(|| store.checkpointer.hold());

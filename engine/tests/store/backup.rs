@@ -441,3 +441,19 @@ fn a_file_that_appears_under_its_name_during_a_backup_is_not_replaced() {
     assert!(matches!(rig.db.backup(&backup), Err(Error::HoldsData { .. })));
     assert!(std::fs::read(&backup).unwrap() == b"somebody's notes" && !partial.exists());
 }
+
+#[test]
+fn a_backup_at_the_very_start_of_the_log_does_not_expire() {
+    let (mut rig, dir) = (Rig::with_rows(100), tempfile::tempdir().unwrap());
+    rig.options = testing::recent_log(rig.options.clone(), MIB);
+    rig.reopen();
+    let start = |db: &Db| db.health().log.end_lsn - db.health().log.used_bytes;
+    let first_start = start(&rig.db);
+    while start(&rig.db) == first_start {
+        rig.put(b"filler", &bytes(rig.db.health().log.end_lsn, 4000));
+        testing::reclaim(&rig.db).unwrap();
+    }
+    let backup = dir.path().join("backup");
+    rig.db.backup(&backup).unwrap();
+    assert!(restored(&Restore::new(&backup)) == rig.rows);
+}

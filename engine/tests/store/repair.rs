@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use std::os::unix::fs::FileExt;
 
 use mendb::inspect::PageInfo;
-use mendb::{Backend, Cause, Db, Options, Redundancy, Source, Table, testing};
+use mendb::{Backend, Cause, Db, Options, Redundancy, RepairEvent, Source, Table, testing};
 use mendb_blockdev::sim::Simulator;
 
 use crate::harm::{block, group_at, outlive_chains, sources, wide, write_alone, written_leaf};
@@ -20,13 +20,14 @@ fn victims(db: &Db, table: &Table) -> [u64; 4] {
 
 #[test]
 fn any_kind_of_page_overwritten_from_outside_is_mended_for_good() {
-    for (backend, while_open) in
-        [(Backend::Uring, false), (Backend::Uring, true), (Backend::Sync, false), (Backend::Sync, true)]
-    {
+    let ways =
+        [(Backend::Uring, false), (Backend::Uring, true), (Backend::Sync, false), (Backend::Sync, true)];
+    for ((backend, while_open), has_threads) in ways.into_iter().flat_map(|way| [(way, false), (way, true)]) {
         let dir = tempfile::tempdir().unwrap();
         let (path, mut rows) = (dir.path().join("store"), Rows::new());
         let open = || {
-            let db = Options::new().backend(backend).scrub_rate(0).open(&path).unwrap();
+            let options = Options::new().backend(backend).scrub_rate(0);
+            let db = if has_threads { options } else { testing::seeded(options, 7) }.open(&path).unwrap();
             let table = db.table("t").unwrap();
             (db, table)
         };
@@ -60,8 +61,13 @@ fn any_kind_of_page_overwritten_from_outside_is_mended_for_good() {
                 let repairs = db.health().repairs;
                 let events = &repairs.recent[repairs.recent.len() - (repairs.total - before) as usize..];
                 let repaired = BTreeSet::from_iter(events.iter().map(|event| event.page));
-                assert!(repaired.contains(&Some(page)) && repaired.len() == events.len(), "{events:?}");
-                assert!(events.iter().all(|event| event.offset == offset), "{events:?}");
+                assert!(!events.is_empty() && repaired.len() == events.len(), "page {page}: {events:?}");
+                // A thread may mend the block after a neighbour's repair, before the page itself is read, and may move it
+                // to a spare while a reader is at it.
+                let spare = has_threads.then(|| db.inspect_page(page).unwrap().offset);
+                let is_there = |event: &RepairEvent| event.offset == offset || Some(event.offset) == spare;
+                assert!(events.iter().all(is_there), "page {page} at {offset}: {events:?}");
+                assert!(has_threads || repaired.contains(&Some(page)), "page {page}: {events:?}");
             }
         }
         assert_clean(&db);
