@@ -139,6 +139,7 @@ impl Compactor {
     /// Whatever is formed or taken gets the lowest free zones, so moving a thing moves it toward the front.
     fn shorten_file(&self) -> Result<()> {
         let (index, stripes) = (&self.pool.index, &self.pool.stripes);
+        stripes.expect_no_growth();
         self.trim.shrink_log()?;
         self.lower_log()?;
         self.lower_index()?;

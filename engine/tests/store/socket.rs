@@ -102,8 +102,8 @@ fn a_stopped_scan_holds_up_neither_writers_nor_the_close() {
     let mut rows = expiring.scan("t", .., false, u64::MAX).unwrap();
     rows.next().unwrap().unwrap();
     let table = db.table("t").unwrap();
-    // Twice the log's limit.
-    (0..32).for_each(|round| db.put(&table, "large", bytes(round, MIB as usize)).unwrap());
+    // Twice the log's limit, in values that go through the log.
+    (0..512).for_each(|round| db.put(&table, "large", bytes(round, 64 << 10)).unwrap());
     assert!(matches!(rows.last(), Some(Err(Error::SnapshotExpired))));
 
     let mut rows = cut_off.scan("t", .., false, u64::MAX).unwrap();
@@ -120,7 +120,7 @@ fn a_backup_that_stops_at_its_log_holds_up_no_checkpoint() {
     let table = db.table("t").unwrap();
     // It gives the backup more log than a socket holds.
     let open = db.begin().unwrap();
-    open.put(&table, "large", bytes(1, 2 * MIB as usize)).unwrap();
+    (0..32).for_each(|i| open.put(&table, key(i), bytes(i.into(), 64 << 10)).unwrap());
     let mut stream = UnixStream::connect(socket_of(&path)).unwrap();
     stream.write_all(&BACKUP).unwrap();
     let mut last_eight = 0;

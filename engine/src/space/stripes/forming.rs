@@ -55,6 +55,11 @@ impl Stripes {
         }
     }
 
+    /// Has the width of new stripes follow from what the store holds, until a writer expects more again.
+    pub(crate) fn expect_no_growth(&self) {
+        self.state.lock().expected = 0;
+    }
+
     /// Like [`provide`](Self::provide), for a need that says nothing about how much is to come.
     pub(super) fn provide_for_now(&self, bytes: u64) -> Result<bool> {
         let expected = self.state.lock().expected;
