@@ -29,13 +29,25 @@ impl Encode for Vec<u8> {
 pub(crate) struct Decoder<'a>(pub &'a [u8]);
 
 impl<'a> Decoder<'a> {
+    #[inline(always)]
     pub(crate) fn int<T: TryFrom<u64>>(&mut self) -> Option<T> {
+        let (value, rest) = match *self.0 {
+            [only @ ..0x80, ref rest @ ..] => (only.into(), rest),
+            [low, high @ ..0x80, ref rest @ ..] => (u64::from(low & 0x7f) | u64::from(high) << 7, rest),
+            _ => Decoder::long_int(self.0)?,
+        };
+        self.0 = rest;
+        T::try_from(value).ok()
+    }
+
+    /// Gives the rest of the input too.
+    fn long_int(mut input: &[u8]) -> Option<(u64, &[u8])> {
         let mut value = 0;
         for shift in (0..64).step_by(7) {
-            let byte = self.0.split_off_first()?;
+            let byte = input.split_off_first()?;
             value |= u64::from(byte & 0x7f) << shift;
             if byte & 0x80 == 0 {
-                return T::try_from(value).ok();
+                return Some((value, input));
             }
         }
         None

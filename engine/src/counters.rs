@@ -8,6 +8,8 @@ pub(crate) enum Counter {
     ChangesUndone,
     Prewrites,
     Grafts,
+    LastBlocksInPlace,
+    LastBlocksMoved,
 }
 
 #[cfg(not(feature = "testing"))]
@@ -25,7 +27,7 @@ mod enabled {
 
     use super::Counter;
 
-    thread_local!(static COUNTS: [Cell<u64>; 5] = const { [const { Cell::new(0) }; 5] });
+    thread_local!(static COUNTS: [Cell<u64>; 7] = const { [const { Cell::new(0) }; 7] });
 
     #[inline]
     pub(crate) fn count(counter: Counter) {
@@ -45,6 +47,10 @@ mod enabled {
         pub prewrites: u64,
         /// System transactions that linked leaves which had gone straight to the stripes.
         pub grafts: u64,
+        /// Flushes that put the log's last block in its own place.
+        pub last_blocks_in_place: u64,
+        /// Those of them that had to be written to a tail slot, with a flush of their own.
+        pub last_blocks_moved: u64,
     }
 
     /// Runs `work`, and counts what it does on this thread.
@@ -60,6 +66,8 @@ mod enabled {
             changes_undone: added(Counter::ChangesUndone),
             prewrites: added(Counter::Prewrites),
             grafts: added(Counter::Grafts),
+            last_blocks_in_place: added(Counter::LastBlocksInPlace),
+            last_blocks_moved: added(Counter::LastBlocksMoved),
         }
     }
 }

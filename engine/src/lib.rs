@@ -42,9 +42,13 @@ mod maintenance;
 
 mod txn;
 
+mod arena;
 mod btree;
+mod buffer;
 
+mod parallel;
 mod pool;
+mod prefetch;
 
 mod space;
 

@@ -78,6 +78,8 @@ ranks! {
     Reshaping,
     /// From packing a batch of dirty pages until the index has their images.
     WriteBack,
+    /// Of threads that share a write to the stripes, one at a time gives places to its images.
+    StripeWrite,
     /// One thread writes the log.
     LogWriter,
     /// The log's segments that have never been written. Held while one is filled with zeroes.

@@ -245,6 +245,11 @@ impl Options {
         Options { listen, ..self }
     }
 
+    /// The threads that share a long write to the stripes.
+    pub(crate) fn write_threads(&self) -> usize {
+        if self.background { 2 } else { 1 }
+    }
+
     pub(crate) fn check_cancelled(&self) -> Result<()> {
         if let Some(hook) = &self.between_steps {
             hook();

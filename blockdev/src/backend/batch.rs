@@ -83,28 +83,38 @@ fn resume(len: usize, mut io: impl FnMut(usize) -> io::Result<usize>) -> io::Res
     Ok(len)
 }
 
-/// `offsets` ascend, and `memory` is in the same order.
-fn merge(offsets: impl Iterator<Item = u64>, memory: &[libc::iovec]) -> Vec<Request> {
-    let mut requests: Vec<Request> = Vec::with_capacity(memory.len());
-    for (i, (offset, piece)) in offsets.zip(memory).enumerate() {
-        match requests.last_mut() {
-            Some(last)
-                if last.offset + last.len as u64 == offset && last.len + piece.iov_len <= MAX_MERGED =>
-            {
-                last.pieces.end = i + 1;
-                last.len += piece.iov_len;
-            }
-            _ => requests.push(Request { offset, pieces: i..i + 1, len: piece.iov_len, result: 0 }),
+/// Gives the requests for the operations in `order`, whose offsets ascend, and the buffers of those requests.
+fn merge<T: Transfer>(ops: &mut [T], order: &[usize]) -> (Vec<Request>, Vec<libc::iovec>) {
+    let mut requests: Vec<Request> = Vec::new();
+    let mut memory: Vec<libc::iovec> = Vec::new();
+    for (i, op) in order.iter().enumerate() {
+        let (offset, piece) = (ops[*op].offset(), ops[*op].memory());
+        let continues = |last: &&mut Request| {
+            last.offset + last.len as u64 == offset && last.len + piece.iov_len <= MAX_MERGED
+        };
+        let Some((last, last_piece)) = requests.last_mut().filter(continues).zip(memory.last_mut()) else {
+            let pieces = memory.len()..memory.len() + 1;
+            requests.push(Request { offset, ops: i..i + 1, pieces, len: piece.iov_len, result: 0 });
+            memory.push(piece);
+            continue;
+        };
+        // The kernel pins each buffer by a walk of its own.
+        if last_piece.iov_base.addr() + last_piece.iov_len == piece.iov_base.addr() {
+            last_piece.iov_len += piece.iov_len;
+        } else {
+            memory.push(piece);
         }
+        last.ops.end = i + 1;
+        last.pieces.end = memory.len();
+        last.len += piece.iov_len;
     }
-    requests
+    (requests, memory)
 }
 
 pub(super) fn run<T: Transfer>(file: &File, kind: BackendKind, ops: &mut [T]) {
     let mut order: Vec<usize> = (0..ops.len()).collect();
     order.sort_unstable_by_key(|op| ops[*op].offset());
-    let memory: Vec<libc::iovec> = order.iter().map(|op| ops[*op].memory()).collect();
-    let mut requests = merge(order.iter().map(|op| ops[*op].offset()), &memory);
+    let (mut requests, memory) = merge(ops, &order);
     // A single request has nothing to overlap with, and takes one system call either way.
     let wants_ring = kind == BackendKind::Uring && requests.len() > 1;
     // SAFETY: `memory` points into `ops`, which we borrow and leave alone until this returns, and which is
@@ -121,9 +131,9 @@ pub(super) fn run<T: Transfer>(file: &File, kind: BackendKind, ops: &mut [T]) {
             request.result = if count < 0 { -nix::errno::Errno::last_raw() } else { count as i32 };
         }
     }
-    for Request { pieces, len, result, .. } in requests {
-        let is_final_error = pieces.len() == 1 && result < 0 && classify(-result) != Class::Transient;
-        for op in &order[pieces] {
+    for Request { ops: merged, len, result, .. } in requests {
+        let is_final_error = merged.len() == 1 && result < 0 && classify(-result) != Class::Transient;
+        for op in &order[merged] {
             *ops[*op].errno() = if is_final_error {
                 Some(-result)
             } else if result as usize == len {

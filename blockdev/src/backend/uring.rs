@@ -22,6 +22,10 @@ use nix::errno::Errno;
 use crate::fork::Process;
 
 const DEPTH: u32 = 128;
+/// The kernel prepares all of a submission before the device sees any of it. So a long batch goes in pieces of this
+/// size, and the device works on one while the next is prepared.
+const SUBMIT_REQUESTS: usize = 8;
+const SUBMIT_BYTES: usize = 256 << 10;
 /// Each takes a file descriptor. Further batches at the same moment use `pread` and `pwrite`.
 const MAX_SHARED_RINGS: usize = 16;
 const OPERATIONS: [u8; 6] = [
@@ -49,6 +53,8 @@ pub(crate) enum Direction {
 /// Neighbouring reads or writes, as one.
 pub(super) struct Request {
     pub offset: u64,
+    /// Its part of the batch's operations, in the order of their offsets.
+    pub ops: Range<usize>,
     /// Its part of the batch's list of buffers.
     pub pieces: Range<usize>,
     pub len: usize,
@@ -174,7 +180,13 @@ pub(super) unsafe fn run(
     let mut sent = 0;
     let mut ended = 0;
     while ended < requests.len() {
+        let mut queued_bytes = 0;
         while sent < requests.len() && sent - ended < DEPTH as usize {
+            if queued_bytes >= SUBMIT_BYTES || ring.uring.submission().len() >= SUBMIT_REQUESTS {
+                ring.enter(0);
+                queued_bytes = 0;
+            }
+            queued_bytes += requests[sent].len;
             let entry = entry(file, &requests[sent], memory, direction).user_data(sent as u64);
             // SAFETY: the caller keeps the memory valid, and nothing here returns or panics until all has ended.
             if unsafe { ring.uring.submission().push(&entry) }.is_err() {

@@ -1,12 +1,13 @@
 //! Writing pages, proof-reading them (§2), and moving the blocks that fail either.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::Volume;
 use crate::backend::retry;
 use crate::errno::is_media_error;
 use crate::remap::{ClearOf, Remedy};
-use crate::{Address, AlignedBuf, BLOCK, Error, ReadOp, Side, WriteOp, ZONE_BYTES, seal};
+use crate::{Address, AlignedBuf, BLOCK, Error, ReadOp, Side, WriteOp, ZONE_BLOCKS, seal};
 
 /// Spares that one block may wear out in a row. A bad window holds fewer spare halves than this.
 const MAX_MOVES: usize = 40;
@@ -220,18 +221,24 @@ impl Volume {
     /// Fills both halves of an unused zone of a file with zeroes. A flush of space that has never been written
     /// pays for a commit of the file system's journal; this pays it ahead of time.
     pub fn prewrite(&self, zone: u32) -> Result<(), Error> {
+        self.prewrite_blocks(zone, 0..ZONE_BLOCKS)
+    }
+
+    /// Like [`prewrite`](Self::prewrite), for some unused `blocks` of both halves.
+    pub fn prewrite_blocks(&self, zone: u32, blocks: Range<u64>) -> Result<(), Error> {
+        assert!(!blocks.is_empty() && blocks.end <= ZONE_BLOCKS, "the blocks lie within one half of a zone");
         self.prepare_write()?;
         if self.io_mode().is_device {
             return Ok(());
         }
-        let zeroes = AlignedBuf::zeroed(ZONE_BYTES as usize);
+        let zeroes = AlignedBuf::zeroed((blocks.end - blocks.start) as usize * BLOCK);
         let mut ops = Side::BOTH.map(|side| WriteOp {
-            offset: self.first_offset_of(Address::half(zone, side)),
+            offset: self.first_offset_of(Address::half(zone, side)) + blocks.start * BLOCK as u64,
             buf: &zeroes,
             errno: None,
         });
         retry::write(&*self.backend, &mut ops);
-        self.counters.bytes_written.fetch_add(2 * ZONE_BYTES, Relaxed);
+        self.counters.bytes_written.fetch_add(2 * zeroes.len() as u64, Relaxed);
         // A bad block is for the real write to find.
         ops.iter()
             .filter_map(|op| op.errno)

@@ -140,7 +140,7 @@ impl Trees {
         count(Counter::Descents);
         let mut tries = Tries::default();
         loop {
-            match self.try_descend(tree, seek, mode, &mut visit) {
+            match self.root(tree, mode).and_then(|root| self.descend_from(root, seek, mode, 0, &mut visit)) {
                 Ok(leaf) => return Ok(leaf),
                 Err(stop) => self.load_or_rebuild(stop, ahead, &mut tries)?,
             }
@@ -155,28 +155,60 @@ impl Trees {
         Ok(self.pool.read(tree.0)?.filter(|root| root.node().tree() == tree).map(|_| (tree, key)))
     }
 
+    /// A branch two levels above the leaf for `key`, or the root if that is lower, from which the descents for
+    /// neighbouring keys can start. Does no I/O.
+    pub(crate) fn branch_above(&self, tree: TreeId, key: &[u8]) -> Option<Guard<'_>> {
+        let root = self.root(tree, Mode::Shared).ok()?;
+        let branch = self.descend_from(root, Seek::At(key), Mode::Shared, 2, &mut |_| {}).ok()?;
+        if branch.node().is_leaf() { None } else { Some(branch) }
+    }
+
+    /// The leaf for `key`, latched exclusively, if it lies beneath `branch` and nothing on the way must be loaded.
     #[inline]
-    fn try_descend(
-        &self,
-        tree: TreeId,
-        seek: Seek<'_>,
-        mode: Mode,
-        visit: &mut impl FnMut(Node<'_>),
-    ) -> Result<Guard<'_>, Stop<'_>> {
-        let Some(mut guard) = self.step(tree.0, mode, false) else { return Err(Stop::Absent(tree.0, None)) };
+    pub(crate) fn leaf_beneath(&self, branch: &Guard<'_>, key: &[u8]) -> Option<Guard<'_>> {
+        let (node, seek) = (branch.node(), Seek::At(key));
+        if !node.covers(key) {
+            return None;
+        }
+        count(Counter::Descents);
+        let pointer = Pointer::toward(node, seek)?;
+        let child = self.step(pointer.page(node), Mode::Exclusive, node.level() == 1)?;
+        if !pointer.agrees(node, child.node()) {
+            return None;
+        }
+        self.descend_from(child, seek, Mode::Exclusive, 0, &mut |_| {}).ok()
+    }
+
+    #[inline(always)]
+    fn root(&self, tree: TreeId, mode: Mode) -> Result<Guard<'_>, Stop<'_>> {
+        let Some(guard) = self.step(tree.0, mode, false) else { return Err(Stop::Absent(tree.0, None)) };
         let root = guard.node();
         if root.tree() != tree || !root.low().is_empty() || root.high().is_some() {
             return Err(Stop::Mismatch(tree.0, None));
         }
+        Ok(guard)
+    }
+
+    /// Goes on to the first node for `seek` at `level` or below.
+    #[inline(always)]
+    fn descend_from<'a>(
+        &'a self,
+        mut guard: Guard<'a>,
+        seek: Seek<'_>,
+        mode: Mode,
+        level: u8,
+        visit: &mut impl FnMut(Node<'_>),
+    ) -> Result<Guard<'a>, Stop<'a>> {
         loop {
             let node = guard.node();
             visit(node);
             let Some(pointer) = Pointer::toward(node, seek) else { return Ok(guard) };
-            let page = pointer.page(node);
             let leaf_next = match pointer {
                 Pointer::Foster => node.is_leaf(),
+                Pointer::Child(_) if node.level() <= level => return Ok(guard),
                 Pointer::Child(_) => node.level() == 1,
             };
+            let page = pointer.page(node);
             let Some(child) = self.step(page, mode, leaf_next) else {
                 return Err(Stop::Absent(page, Some((guard, pointer))));
             };

@@ -21,6 +21,7 @@ use std::sync::Arc;
 
 pub(crate) use self::descend::{Ahead, Seek};
 pub(crate) use self::graft::{NewLeaf, Opening};
+pub(crate) use self::lookahead::Lookahead;
 pub(crate) use self::split_point::shortest_separator;
 use crate::ids::Lsn;
 use crate::lock::{Mutex, RwLock, WriteGuard, rank};

@@ -20,6 +20,14 @@ pub(crate) struct NewPage<'a> {
     _reshaping: ReadGuard<'a, rank::Reshaping, ()>,
 }
 
+enum Adoption {
+    Done,
+    /// The tree has changed, or the parent has been split to make room.
+    TryAgain,
+    /// There is no use in trying again now.
+    Blocked,
+}
+
 impl Trees {
     /// Does no I/O. After `None`, call [`prepare_page`](Self::prepare_page) without any latch.
     pub(crate) fn try_new_page(&self) -> Option<NewPage<'_>> {
@@ -37,6 +45,7 @@ impl Trees {
 
     /// Takes a step toward room for `key` in a full leaf. The caller then descends again.
     pub(crate) fn make_room(&self, mut leaf: Guard<'_>, key: &[u8], horizon: Horizons) -> Result<()> {
+        self.pool.prefetch(leaf.page(), 0, self.pool.page_size);
         let tree = leaf.node().tree();
         let Horizons { seen, settled } = horizon;
         if leaf.node().needs_purge(seen, settled) {
@@ -59,6 +68,7 @@ impl Trees {
             return self.prepare_page();
         };
         let (node, page) = (guard.node(), new.frame.page());
+        self.pool.prefetch(page, 0, self.pool.page_size);
         if node.id() == node.tree().0 {
             // A root never moves: its contents go down a level, and split there.
             let mut child = NodeBuilder::new(self.pool.page_size, Shape { page, ..Shape::of(node) });
@@ -112,13 +122,16 @@ impl Trees {
         for _ in 0..MAX_ADOPTIONS {
             let mut above = PageId::NONE;
             let mut adopter = None;
+            let mut fosters = 0;
             let descent = self.descend(tree, Seek::At(key), Mode::Shared, Ahead::Right(0), |node| {
                 if node.id() == tree.0 {
                     // The descent has started afresh.
                     adopter = None;
+                    fosters = 0;
                 }
-                if adopter.is_none() && node.foster().is_some() {
-                    adopter = Some(above);
+                if node.foster().is_some() {
+                    adopter.get_or_insert(above);
+                    fosters += 1;
                 }
                 above = node.id();
             });
@@ -127,8 +140,10 @@ impl Trees {
                 return;
             }
             let Some(adopter) = adopter else { return };
-            if !matches!(self.adopt(tree, adopter, key), Ok(true)) {
-                return;
+            match self.adopt(tree, adopter, key) {
+                Ok(Adoption::Done) if fosters == 1 => return,
+                Ok(Adoption::Done | Adoption::TryAgain) => {}
+                Ok(Adoption::Blocked) | Err(_) => return,
             }
         }
     }
@@ -150,24 +165,23 @@ impl Trees {
         Pointer::Child(slot).agrees(parent.node(), child.node()).then_some(child)
     }
 
-    /// False if there is no use in trying again now.
-    fn adopt(&self, tree: TreeId, parent: PageId, key: &[u8]) -> Result<bool> {
-        let Some((mut parent, slot)) = self.branch(tree, parent, key) else { return Ok(true) };
-        let Some(mut child) = self.child(&parent, slot) else { return Ok(true) };
+    fn adopt(&self, tree: TreeId, parent: PageId, key: &[u8]) -> Result<Adoption> {
+        let Some((mut parent, slot)) = self.branch(tree, parent, key) else { return Ok(Adoption::TryAgain) };
+        let Some(mut child) = self.child(&parent, slot) else { return Ok(Adoption::TryAgain) };
         let Some((foster, separator)) = child.node().foster().zip(child.node().high().map(Vec::from)) else {
-            return Ok(true);
+            return Ok(Adoption::TryAgain);
         };
         if foster == parent.page() {
-            return Ok(false);
+            return Ok(Adoption::Blocked);
         }
         if !parent.node().fits_child(&separator) {
             drop(child);
-            return self.split(parent, &separator, None).map(|()| true);
+            return self.split(parent, &separator, None).map(|()| Adoption::TryAgain);
         }
-        let Some(_reshaping) = self.reshaping.try_read() else { return Ok(false) };
+        let Some(_reshaping) = self.reshaping.try_read() else { return Ok(Adoption::Blocked) };
         let link = Change::Link { key: &separator, child: foster };
         self.pool
             .system([(&mut parent, Step::Change(link)), (&mut child, Step::Change(Change::Adopted))])
-            .map(|()| true)
+            .map(|()| Adoption::Done)
     }
 }

@@ -18,14 +18,19 @@ pub(super) fn split_points<'a>(node: Node<'a>, key: &'a [u8]) -> impl Iterator<I
     let descending = insertion.filter(|slot| continues_descending_run(node, *slot));
     // Only a leaf can start a foster child with no key in it.
     let last = if node.is_leaf() && insertion == Some(len) { len } else { len.saturating_sub(1) };
-    let best = match insertion {
-        Some(slot) if descending.is_some() => slot,
-        Some(slot) if slot > len / 2 && node.last_insertion() == Some(slot - 1) => slot.min(last),
-        _ => middle(node),
+    let middle = middle(node);
+    let (best, key_goes_right) = match insertion {
+        Some(slot) if descending.is_some() => (slot, false),
+        Some(slot) if slot > len / 2 && node.last_insertion() == Some(slot - 1) => (slot.min(last), false),
+        // The middle row stays on the other side from the new one. With large rows that is a third of the leaf, and
+        // what stays need not be logged.
+        Some(slot) if slot > middle && node.is_leaf() => (middle + 1, true),
+        _ => (middle, false),
     };
     let nearest_first = (0..=len).flat_map(move |away| [best.wrapping_sub(away), best + away + 1]);
     let between_slots = nearest_first.filter(move |at| (1..=last).contains(at)).map(move |at| {
-        let above = if at < len { node.key(at) } else { key.to_vec() };
+        let is_key_first = at == len || (key_goes_right && insertion == Some(at));
+        let above = if is_key_first { key.to_vec() } else { node.key(at) };
         let separator =
             if node.is_leaf() { shortest_separator(&node.key(at - 1), &above).to_vec() } else { above };
         SplitPoint { at, separator }

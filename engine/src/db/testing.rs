@@ -6,6 +6,7 @@ use mendb_blockdev::Backend;
 
 use super::Db;
 use super::new_file::Made;
+use crate::buffer::IoBuffer;
 use crate::ids::{Lsn, PageId, Span};
 use crate::layout::{Compression, Format};
 use crate::log::Claim;
@@ -17,7 +18,7 @@ use crate::page::{
 use crate::pool::Which;
 use crate::recovery::{NewImage, Origin};
 use crate::space::{Stream, StripeWrite};
-use crate::stripe::{Codec, Dictionary, Image, RunWriter};
+use crate::stripe::{Codec, Dictionary, Image};
 use crate::{Error, Options, Restore, RestoreReport, Result, SalvageReport};
 
 /// No background threads and no clocks, so that a run replays exactly. The caller drives [`step`].
@@ -182,9 +183,8 @@ pub fn forge_fences(db: &Db, page: u64) -> Result<()> {
     let image = image_of(Node::new(&bytes), &store.index.codec);
     let new =
         NewImage { page: id, lsn: Node::new(&bytes).lsn(), needs_cleanup: false, origin: Origin::Moved(at) };
-    let mut writer = RunWriter::default();
-    let mut write = StripeWrite::new(&store.stripes, Stream::WriteBack, &mut writer);
-    write.add(&[(new, image.len())], &image)?;
+    let mut write = StripeWrite::new(&store.stripes, Stream::WriteBack);
+    write.add(&[(new, &image)], &mut IoBuffer::default())?;
     write.commit(Claim::Reserved)
 }
 

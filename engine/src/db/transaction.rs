@@ -287,8 +287,7 @@ impl Transaction {
     ) -> Result<()> {
         // Collected before the lock is taken, since the iterator may read through this transaction.
         let rows = Vec::from_iter(rows);
-        let rows =
-            rows.iter().map(|(key, value)| BatchRow { key: key.as_ref(), value: value.as_ref() }).collect();
+        let rows = rows.iter().map(|(key, value)| BatchRow::new(key.as_ref(), value.as_ref())).collect();
         self.lock()?.put_many(self.context(), &table.0, rows)
     }
 

@@ -17,6 +17,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 
 use super::contents::{Chunk, ChunkForm, Contents};
 use super::piece;
+use crate::buffer::IoBuffer;
 use crate::ids::{Lsn, PageId};
 use crate::layout::Format;
 use crate::page::{Node, Packed, VersionsNeeded, unpack, verify};
@@ -141,6 +142,14 @@ fn padded(bytes: &[u8]) -> AlignedBuf {
     buf
 }
 
+/// Holds one chunk after another.
+#[derive(Default)]
+pub(crate) struct ChunkBuffer {
+    stored: IoBuffer,
+    /// The images of a chunk of format 1.
+    packed: Vec<u8>,
+}
+
 /// A whole backup, open for reading.
 pub(crate) struct BackupFile {
     path: PathBuf,
@@ -198,23 +207,31 @@ impl BackupFile {
         read(&*self.file, &self.path, offset, len)
     }
 
-    /// The verified images of the chunk's pages, end to end.
-    pub(crate) fn read_chunk(&self, chunk: &Chunk) -> Result<Vec<u8>> {
-        let mut bytes = self.read(chunk.offset, chunk.len)?;
-        let images = match &chunk.form {
-            ChunkForm::Images { crc } => {
-                Some(bytes[..chunk.len].to_vec()).filter(|images| self.contents.checksum(images) == *crc)
+    /// The verified images of the chunk's pages.
+    pub(crate) fn read_chunk<'b>(
+        &self,
+        chunk: &Chunk,
+        buffer: &'b mut ChunkBuffer,
+    ) -> Result<Vec<Image<'b>>> {
+        let damaged = || self.refuse("a page in it is damaged");
+        let ChunkBuffer { stored, packed } = buffer;
+        let stored = stored.prepare(chunk.len.next_multiple_of(BLOCK));
+        self.file.read_at(chunk.offset, stored).map_err(Error::file("read", &self.path))?;
+        let bytes = match &chunk.form {
+            ChunkForm::Images { crc } if self.contents.checksum(&stored[..chunk.len]) == *crc => {
+                &stored[..chunk.len]
             }
-            ChunkForm::WholePages(pages) => self.pack_whole_pages(pages, &mut bytes),
+            ChunkForm::Images { .. } => return Err(damaged()),
+            ChunkForm::WholePages(pages) => {
+                *packed = self.pack_whole_pages(pages, stored).ok_or_else(damaged)?;
+                packed
+            }
         };
-        let is_whole = |bytes: &Vec<u8>| {
-            let is_expected =
-                |image: Image<'_>| chunk.pages.contains(&image.page()) && image.lsn() < self.contents.end;
-            let lens =
-                Image::all_in(bytes).map(|image| if is_expected(image) { image.bytes().len() } else { 0 });
-            lens.sum::<usize>() == bytes.len()
-        };
-        images.filter(is_whole).ok_or_else(|| self.refuse("a page in it is damaged"))
+        let is_expected =
+            |image: &Image<'_>| chunk.pages.contains(&image.page()) && image.lsn() < self.contents.end;
+        let images = Vec::from_iter(Image::all_in(bytes).take_while(is_expected));
+        let is_whole = images.iter().map(|image| image.bytes().len()).sum::<usize>() == bytes.len();
+        if is_whole { Ok(images) } else { Err(damaged()) }
     }
 
     fn pack_whole_pages(&self, pages: &[PageId], bytes: &mut [u8]) -> Option<Vec<u8>> {
@@ -238,9 +255,10 @@ impl BackupFile {
     pub(crate) fn page(&self, page: PageId) -> Option<Vec<u8>> {
         let chunks = &self.contents.chunks;
         let chunk = chunks.get(chunks.partition_point(|chunk| *chunk.pages.end() < page))?;
-        let images = self.read_chunk(chunk).ok()?;
+        let mut buffer = ChunkBuffer::default();
+        let images = self.read_chunk(chunk, &mut buffer).ok()?;
         let mut unpacked = vec![0; self.contents.layout.page_size];
-        let image = Image::all_in(&images).find(|image| image.page() == page)?;
+        let image = images.into_iter().find(|image| image.page() == page)?;
         unpack(image, &self.contents.codec(), &mut unpacked).then_some(unpacked)
     }
 }

@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(crate) use self::archive::Archive;
-pub(crate) use self::backup_file::{BackupFile, BackupSink, BackupWriter};
+pub(crate) use self::backup_file::{BackupFile, BackupSink, BackupWriter, ChunkBuffer};
 pub(crate) use self::contents::{Chunk, Contents};
 pub use self::listing::{ArchivedLog, ArchivedRange, list_archive};
 pub(crate) use self::old_log::OldLog;

@@ -8,10 +8,12 @@ use std::collections::VecDeque;
 
 use crate::ids::Lsn;
 use crate::layout::BLOCK_PAYLOAD;
+use crate::prefetch::prefetch;
 
 const CHUNK: usize = 64 * BLOCK_PAYLOAD as usize;
 /// Emptied chunks that are kept, to spare appends the allocator.
 const MAX_SPARE_CHUNKS: usize = 16;
+const PREFETCH_AHEAD: usize = 2048;
 
 pub(super) struct Buffer {
     /// Where the first chunk starts, at the start of a block.
@@ -46,6 +48,11 @@ impl Buffer {
             match self.chunks.back_mut().filter(|chunk| chunk.len() < CHUNK) {
                 Some(chunk) => {
                     let (now, later) = bytes.split_at(bytes.len().min(CHUNK - chunk.len()));
+                    // These bytes were last used some MiB of log ago.
+                    prefetch(
+                        chunk.as_ptr().wrapping_add(chunk.len() + PREFETCH_AHEAD),
+                        now.len().min(PREFETCH_AHEAD),
+                    );
                     chunk.extend_from_slice(now);
                     bytes = later;
                 }

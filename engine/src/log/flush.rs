@@ -15,25 +15,29 @@ use mendb_blockdev::{Address, AlignedBuf, BLOCK, PageWrite, Side, Volume, WriteB
 
 use super::Log;
 use super::block::Block;
+use super::last_block::{LastBlock, LastBlockPlace};
+use super::prewrite::CurrentSegment;
+use crate::buffer::IoBuffer;
 use crate::counters::{Counter, count};
 use crate::ids::Lsn;
-use crate::layout::{BLOCK_PAYLOAD, TAIL_SLOTS};
+use crate::layout::BLOCK_PAYLOAD;
 use crate::{Error, Result};
 
 /// The longest that a flush waits for more commits to join it.
 const MAX_GROUP_DELAY: Duration = Duration::from_micros(500);
+/// The most full blocks that a flush writes itself. It sends those before them ahead.
+const MAX_WITH_TAIL: u64 = 192;
 
 pub(super) struct Writer {
     write_behind: WriteBehind,
-    /// Both copies of the last block.
-    tail: AlignedBuf,
-    tail_slot: u64,
+    /// Both copies of what a flush writes itself.
+    blocks: IoBuffer,
+    last_block: LastBlock,
     /// The end of the log as the last tail block has it.
     tail_end: Lsn,
     /// The blocks before this one have been sent to their places.
     next_block: u64,
-    /// The segment of the last block that was sent.
-    segment: u64,
+    segment: CurrentSegment,
     last_flush: LastFlush,
 }
 
@@ -46,18 +50,15 @@ struct LastFlush {
     took: Duration,
 }
 
-/// Consecutive full blocks within one segment: where each copy goes, and its bytes.
-type Copies = [(Address, AlignedBuf); 2];
-
 impl Writer {
     pub(super) fn new(volume: Arc<Volume>) -> Writer {
         Writer {
             write_behind: WriteBehind::new(volume),
-            tail: AlignedBuf::zeroed(2 * BLOCK),
-            tail_slot: TAIL_SLOTS.start,
+            blocks: IoBuffer::default(),
+            last_block: LastBlock::new(),
             tail_end: Lsn(0),
             next_block: 0,
-            segment: 0,
+            segment: CurrentSegment::default(),
             last_flush: LastFlush { arrivals: 0, group_size: 0, ended: Instant::now(), took: Duration::ZERO },
         }
     }
@@ -82,39 +83,20 @@ impl Log {
         self.flush_to(self.end())
     }
 
-    /// Sends the full blocks on their way, which leaves a large commit less to do. False, with nothing done, if that
-    /// would mean waiting for the device, and `wait` forbids it.
-    pub(crate) fn write_ahead(&self, wait: Wait) -> Result<bool> {
+    /// Sends the full blocks on their way, if they have `least` bytes, which leaves a large commit less to do. False,
+    /// with nothing done, if that would mean waiting for the device, and `wait` forbids it.
+    pub(crate) fn write_ahead(&self, least: u64, wait: Wait) -> Result<bool> {
         let Some(writer) = &mut self.writer.try_lock() else { return Ok(true) };
         self.writable()?;
+        let end = self.end();
+        if end.since(Lsn::of_block(self.first_unsent(writer))) < least {
+            return Ok(true);
+        }
         if wait == Wait::Never && !writer.write_behind.is_asynchronous() {
             return Ok(false);
         }
-        let end = self.end();
-        while let Some(copies) = self.take_full_blocks(writer, end) {
-            writer.write_behind.start(copies).map_err(Error::device).inspect_err(|error| self.halt(error))?;
-        }
+        self.send_blocks(writer, end.block(), end).inspect_err(|error| self.halt(error))?;
         Ok(true)
-    }
-
-    /// Notes segments whose zones a file system has yet to see written. They must not be installed yet.
-    pub(crate) fn note_unwritten(&self, segments: Range<u64>) {
-        self.unwritten.lock().extend(segments);
-    }
-
-    /// Fills the next such segment with zeroes, if the log is about to reach it. A small commit into space that has
-    /// never been written takes nearly twice as long. The caller keeps the segments as they are.
-    pub(crate) fn prewrite_next(&self) {
-        let next = self.end().segment() + 1;
-        // Held throughout, so that no block of that segment sets out meanwhile.
-        let mut unwritten = self.unwritten.lock();
-        let place = self.segments.read().address(next * ZONE_BLOCKS, Side::A);
-        if let Some(at) = place
-            && unwritten.remove(&next)
-        {
-            count(Counter::Prewrites);
-            let _ = self.volume.prewrite((at.block / ZONE_BLOCKS) as u32);
-        }
     }
 
     pub(crate) fn since_flush(&self) -> Duration {
@@ -132,14 +114,10 @@ impl Log {
             tail.buffer.trim(self.durable());
             tail.halted.clone().map_or(Ok(tail.buffer.end()), Err)?
         };
-        // The last full blocks go with the tail, on this thread. That spares a small commit the wait for another.
-        let mut last = None;
-        while let Some(copies) = self.take_full_blocks(writer, end) {
-            if let Some(earlier) = last.replace(copies) {
-                writer.write_behind.start(earlier).map_err(Error::device)?;
-            }
-        }
-        self.write_tail(writer, last, end)?;
+        // The last full blocks go with the tail, on this thread. That spares most commits the wait for another.
+        self.send_blocks(writer, end.block().saturating_sub(MAX_WITH_TAIL), end)?;
+        self.write_last_blocks(writer, end)?;
+        self.prewrite_rest(&mut writer.segment, self.durable().block()..end.block());
         writer.write_behind.finish().and_then(|()| self.volume.flush()).map_err(Error::device)?;
         writer.last_flush = LastFlush {
             arrivals,
@@ -159,51 +137,89 @@ impl Log {
         }
     }
 
-    /// The next full blocks below `end` that have yet to be sent. The caller must write them, or halt the log.
-    fn take_full_blocks(&self, writer: &mut Writer, end: Lsn) -> Option<Copies> {
-        let first = writer.next_block.max(self.durable().block());
-        assert!(first <= end.block(), "the log's end never falls below what has been written");
-        if first == end.block() {
-            return None;
-        }
-        let segment = first / ZONE_BLOCKS;
-        if segment != writer.segment {
-            writer.segment = segment;
-            // This waits for a prewrite of the segment, and rules out a later one.
-            self.unwritten.lock().retain(|unwritten| *unwritten > segment);
-        }
-        writer.next_block = end.block().min((segment + 1) * ZONE_BLOCKS);
-        let mut run = AlignedBuf::zeroed((writer.next_block - first) as usize * BLOCK);
-        for (number, bytes) in (first..).zip(run.chunks_mut(BLOCK)) {
-            self.fill(number, end, bytes);
-        }
-        let segments = self.segments.read();
-        let [a, b] =
-            Side::BOTH.map(|side| segments.address(first, side).expect("appended records have a segment"));
-        drop(segments);
-        Some([(a, run.clone()), (b, run)])
+    fn first_unsent(&self, writer: &Writer) -> u64 {
+        writer.next_block.max(self.durable().block())
     }
 
-    /// Writes the last block, in one submission with `full_blocks`. It goes to a tail slot even when it is empty:
-    /// it tells restart how far the log got.
-    fn write_tail(&self, writer: &mut Writer, mut full_blocks: Option<Copies>, end: Lsn) -> Result<()> {
-        assert!(end >= writer.tail_end && end >= self.durable(), "the log's LSNs rise");
-        writer.tail_end = end;
-        writer.tail_slot += 1;
-        if writer.tail_slot == TAIL_SLOTS.end {
-            writer.tail_slot = TAIL_SLOTS.start;
-        }
-        let (a, b) = writer.tail.split_at_mut(BLOCK);
-        self.fill(end.block(), end, a);
-        b.copy_from_slice(a);
-        let place = |side| Address { side, block: writer.tail_slot };
-        let mut writes = Vec::new();
-        for (first, run) in full_blocks.iter_mut().flatten() {
-            for (block, bytes) in (first.block..).zip(run.chunks_mut(BLOCK)) {
-                writes.push(PageWrite::new(Address { block, ..*first }, bytes));
+    /// The full blocks below `limit` that have yet to be sent. The caller must write them, or halt the log.
+    fn take_blocks(&self, writer: &mut Writer, limit: u64) -> Result<Range<u64>> {
+        let first = self.first_unsent(writer);
+        if first < limit {
+            if writer.last_block.is_in_place() {
+                self.move_last_block_to_a_slot(writer)?;
             }
+            self.enter_segment(&mut writer.segment, (limit - 1) / ZONE_BLOCKS);
         }
-        writes.extend([PageWrite::new(place(Side::A), a), PageWrite::new(place(Side::B), b)]);
+        writer.next_block = first.max(limit);
+        Ok(first..writer.next_block)
+    }
+
+    /// Makes its own place free for the full block.
+    #[cold]
+    fn move_last_block_to_a_slot(&self, writer: &mut Writer) -> Result<()> {
+        count(Counter::LastBlocksMoved);
+        let slot = LastBlockPlace::Slot(writer.last_block.next_slot());
+        let last = writer.tail_end.block();
+        self.write_blocks(&mut writer.blocks, last..last, writer.tail_end, slot)?;
+        self.volume.flush().map_err(Error::device)
+    }
+
+    pub(super) fn place(&self, block: u64, side: Side) -> Address {
+        self.segments.read().address(block, side).expect("appended records have a segment")
+    }
+
+    /// Starts to write the full blocks below `limit`, a segment at a time.
+    fn send_blocks(&self, writer: &mut Writer, limit: u64, end: Lsn) -> Result<()> {
+        while self.first_unsent(writer) < limit {
+            let segment_end = (self.first_unsent(writer) + 1).next_multiple_of(ZONE_BLOCKS);
+            let blocks = self.take_blocks(writer, limit.min(segment_end))?;
+            let mut run = AlignedBuf::zeroed((blocks.end - blocks.start) as usize * BLOCK);
+            for (number, bytes) in blocks.clone().zip(run.chunks_mut(BLOCK)) {
+                self.fill(number, end, bytes);
+            }
+            let [a, b] = Side::BOTH.map(|side| self.place(blocks.start, side));
+            writer.write_behind.start([(a, run.clone()), (b, run)]).map_err(Error::device)?;
+        }
+        Ok(())
+    }
+
+    /// Writes the full blocks that are left, and the last block. That one is written even when it is empty: it tells
+    /// restart how far the log got.
+    fn write_last_blocks(&self, writer: &mut Writer, end: Lsn) -> Result<()> {
+        assert!(end >= writer.tail_end && end >= self.durable(), "the log's LSNs rise");
+        let full = self.take_blocks(writer, end.block())?;
+        assert!(full.end == end.block(), "the log's end never falls below what has been written");
+        writer.tail_end = end;
+        let last = writer.last_block.choose(self.durable()..end, &full);
+        if last == LastBlockPlace::Own {
+            count(Counter::LastBlocksInPlace);
+        }
+        self.write_blocks(&mut writer.blocks, full, end, last)
+    }
+
+    /// One submission: both copies of the blocks `full`, and of the one after them, with the records below `end`.
+    fn write_blocks(
+        &self,
+        buffer: &mut IoBuffer,
+        full: Range<u64>,
+        end: Lsn,
+        last: LastBlockPlace,
+    ) -> Result<()> {
+        let len = (full.end - full.start + 1) as usize * BLOCK;
+        let (a, b) = buffer.prepare(2 * len).split_at_mut(len);
+        for (number, (a, b)) in (full.start..).zip(a.chunks_mut(BLOCK).zip(b.chunks_mut(BLOCK))) {
+            self.fill(number, end, a);
+            b.copy_from_slice(a);
+        }
+        let mut writes = Vec::with_capacity(2 * len / BLOCK);
+        for (side, blocks) in Side::BOTH.into_iter().zip([a, b]) {
+            let places = full.clone().map(|number| self.place(number, side));
+            let places = places.chain([match last {
+                LastBlockPlace::Slot(block) => Address { side, block },
+                LastBlockPlace::Own => self.place(full.end, side),
+            }]);
+            writes.extend(places.zip(blocks.chunks_mut(BLOCK)).map(|(at, bytes)| PageWrite::new(at, bytes)));
+        }
         self.volume.write(&mut writes).map_err(Error::device)
     }
 

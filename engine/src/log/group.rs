@@ -10,15 +10,22 @@ use crate::sync::{AtomicU64, Condvar, Mutex};
 
 pub(crate) struct GroupCommit {
     durable: AtomicU64,
-    flushing: Mutex<bool>,
+    state: Mutex<State>,
     finished: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    is_flushing: bool,
+    /// Waking no one would still take a system call.
+    has_sleepers: bool,
 }
 
 impl GroupCommit {
     pub(crate) fn new(durable: u64) -> GroupCommit {
         GroupCommit {
             durable: AtomicU64::new(durable),
-            flushing: Mutex::new(false),
+            state: Mutex::new(State::default()),
             finished: Condvar::new(),
         }
     }
@@ -34,15 +41,16 @@ impl GroupCommit {
         if self.durable() >= target {
             return Ok(());
         }
-        let mut flushing = self.flushing.lock().unwrap_or_else(PoisonError::into_inner);
-        while *flushing && self.durable() < target {
-            flushing = self.finished.wait(flushing).unwrap_or_else(PoisonError::into_inner);
+        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        while state.is_flushing && self.durable() < target {
+            state.has_sleepers = true;
+            state = self.finished.wait(state).unwrap_or_else(PoisonError::into_inner);
         }
         if self.durable() >= target {
             return Ok(());
         }
-        *flushing = true;
-        drop(flushing);
+        state.is_flushing = true;
+        drop(state);
         let _turn = Turn { group: self };
         let flushed = flush()?;
         assert!(flushed >= self.durable(), "the durable point never falls");
@@ -58,7 +66,9 @@ struct Turn<'a> {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        *self.group.flushing.lock().unwrap_or_else(PoisonError::into_inner) = false;
-        self.group.finished.notify_all();
+        let state = std::mem::take(&mut *self.group.state.lock().unwrap_or_else(PoisonError::into_inner));
+        if state.has_sleepers {
+            self.group.finished.notify_all();
+        }
     }
 }

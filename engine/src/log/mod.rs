@@ -3,8 +3,8 @@
 //! Invariants:
 //! - Every appended byte has a place in the assigned segments, so a flush never needs space.
 //! - Ordinary records leave room to undo every open transaction, for one checkpoint and for one stripe's moves.
-//! - A block is written to its place once, when it is full. The part-filled end goes to tail slots that
-//!   take turns, so the only durable image of a commit is never overwritten.
+//! - A full block is written to its place once. The part-filled end [moves about](last_block), so the only durable
+//!   image of a commit is never overwritten.
 //! - No record is appended before the open has its epoch, nor to a store of format 1 before its upgrade.
 //! - After any failure to write the log, nothing more is appended or acknowledged.
 
@@ -12,8 +12,10 @@ mod block;
 mod buffer;
 mod flush;
 mod group;
+mod last_block;
 mod mark;
 mod mend;
+mod prewrite;
 mod reader;
 mod restart;
 mod segments;

@@ -4,7 +4,7 @@
 //! |-------------------------------------|-------------------------------------------------------|
 //! | both copies are good                | go on                                                 |
 //! | one copy is good                    | go on, and mend the other                             |
-//! | neither is                          | the longest tail of `n` in a slot or the label ends it|
+//! | neither is                          | the longest part of `n` that was written ends it      |
 //! | a later block calls the end durable | the log is damaged: an error, never a cut             |
 //! | a system transaction is incomplete  | cut before it                                         |
 
@@ -113,24 +113,33 @@ impl Log {
     }
 }
 
-/// The longest image of the part-filled `block`, and how far the tail slots say that the log was durable.
+/// The longest image of the part-filled `block`: in the label, a tail slot or its own place. Also gives how far such
+/// images say that the log was durable.
 fn read_tail(volume: &Volume, mark: &LogMark, block: u64) -> Result<(Vec<u8>, Lsn)> {
-    let places = Side::BOTH.into_iter().flat_map(|side| TAIL_SLOTS.map(move |block| Address { side, block }));
-    let mut bytes = AlignedBuf::zeroed(2 * TAIL_SLOTS.count() * BLOCK);
+    // Each with the block whose own place it is.
+    let mut places: Vec<(Address, Option<u64>)> = Vec::new();
+    for side in Side::BOTH {
+        places.extend(TAIL_SLOTS.map(|block| (Address { side, block }, None)));
+        let own = |number| Some((mark.segments.address(number, side)?, Some(number)));
+        places.extend((block..block + LOOK_AHEAD).filter_map(own));
+    }
+    let mut bytes = AlignedBuf::zeroed(places.len() * BLOCK);
     let mut reads: Vec<_> =
-        places.zip(bytes.chunks_mut(BLOCK)).map(|(at, buf)| PageRead::new(at, buf)).collect();
+        places.iter().zip(bytes.chunks_mut(BLOCK)).map(|((at, _), buf)| PageRead::new(*at, buf)).collect();
     volume.read(&mut reads);
     let mut tail: &[u8] = if mark.durable.block() == block { &mark.tail } else { &[] };
     let mut flushed = Lsn::NONE;
-    for read in &reads {
+    for (read, (_, owner)) in reads.iter().zip(&places) {
         if diagnose(read.fault)?.is_some() {
             continue;
         }
-        flushed = flushed.max(Block::any(read.buf).map_or(Lsn::NONE, Block::durable));
-        if let Some(slot) = Block::read(read.buf, block, mark.segments.epoch_of(block))
-            && slot.payload().len() > tail.len()
+        let image_of = |number| Block::read(read.buf, number, mark.segments.epoch_of(number));
+        flushed = flushed.max(owner.map_or(Block::any(read.buf), image_of).map_or(Lsn::NONE, Block::durable));
+        if let Some(image) = image_of(block)
+            && !image.is_full()
+            && image.payload().len() > tail.len()
         {
-            tail = slot.payload();
+            tail = image.payload();
         }
     }
     Ok((tail.to_vec(), flushed))

@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::checkpoint::{Checkpointer, Reclaim};
-use super::cleaner::{Cleaner, Goal};
+use super::cleaner::{Cleaner, Goal, head_start};
 use super::cleanup::Cleanup;
 use super::log_space::{IMAGE_RECORD, LogSpace};
 use super::room::{pending_growth, room_needed, unwritten_bytes, with_run_ends};
@@ -50,6 +50,8 @@ const RECORDS_FOR_A_LEAF: u64 = 4;
 
 /// Writers look at the log once in this many bytes.
 const LOOK_EVERY: u64 = 64 << 10;
+/// Less log than this is written sooner by its commit, in one submission, than in pieces by another thread.
+pub(super) const SEND_AHEAD: u64 = 512 << 10;
 /// Unflushed log that wakes the background writer, and that a writer flushes itself.
 const WRITE_BEHIND: u64 = 2 << 20;
 const MAX_UNFLUSHED: u64 = 8 << 20;
@@ -134,6 +136,9 @@ impl Admission {
         loop {
             let charged = self.pool.dirty.charged();
             let spare_room = self.pool.stripes.room().saturating_sub(room_needed(&self.pool));
+            if spare_room < head_start(&self.pool) {
+                self.checkpointer.due.raise();
+            }
             let for_deletes = (spare_room / 8 * 7).min(MAX_ALLOWANCE);
             let for_growth = for_deletes.min(self.growth_allowed());
             self.allowances[WriteKind::Delete as usize].store(charged + for_deletes, Relaxed);
@@ -249,8 +254,9 @@ impl Admission {
         if unflushed > MAX_UNFLUSHED {
             log.flush()?;
         }
+        let least = if self.options.background { SEND_AHEAD } else { LOOK_EVERY / 4 };
         let wait = if self.options.background { Wait::Never } else { Wait::IfNeeded };
-        let is_sent = unflushed < LOOK_EVERY / 4 || log.write_ahead(wait)?;
+        let is_sent = unflushed < least || log.write_ahead(least, wait)?;
         // The writer's own transaction holds the log that clean-up writes, and must not be ended for others' garbage.
         if !self.is_much_log_held() {
             self.cleanup.keep_up(end)?;
@@ -325,8 +331,12 @@ impl Admission {
 impl AdmissionControl for Admission {
     #[inline]
     fn admit(&self, kind: WriteKind) -> Result<()> {
-        let is_allowed = self.pool.dirty.charged() < self.allowances[kind as usize].load(Relaxed);
-        if is_allowed { Ok(()) } else { self.wait_for_room(kind) }
+        if self.admits(kind) { Ok(()) } else { self.wait_for_room(kind) }
+    }
+
+    #[inline]
+    fn admits(&self, kind: WriteKind) -> bool {
+        self.pool.dirty.charged() < self.allowances[kind as usize].load(Relaxed)
     }
 
     fn admit_unlogged(&self, leaves: usize) -> Result<bool> {

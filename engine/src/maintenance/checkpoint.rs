@@ -28,6 +28,8 @@ use crate::{Error, Result};
 const LONGEST_BETWEEN: Duration = Duration::from_secs(60);
 /// Each open adds an epoch to the label, and only reclaim removes them.
 const MAX_EPOCHS: usize = 512;
+/// Enough for two threads to take turns at the device, and less than a stripe, since the cleaner runs in between.
+const BATCHES_AT_ONCE: usize = 4;
 
 /// How much of the log a checkpoint lets go of.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -160,13 +162,13 @@ impl Checkpointer {
         let pool = &self.txns.trees.pool;
         let pages = pool.dirty_pages()?;
         let mut pacer = Pacer::new(&self.txns);
+        let most = pool.write_batch_len() * if self.options.background { BATCHES_AT_ONCE } else { 1 };
         let mut rest = &pages[..];
         while !rest.is_empty() {
             let may_pause = self.options.background && self.log_pressure() < 0.5;
             let len = if may_pause { pacer.next_batch() } else { usize::MAX };
-            let batch =
-                rest.split_off(..len.min(pool.write_batch_len()).min(rest.len())).expect("within the rest");
-            self.cleaner.write_pages(batch, Which::Changed)?;
+            let batch = rest.split_off(..len.min(most).min(rest.len())).expect("within the rest");
+            self.cleaner.write_at_once(batch, Which::Changed)?;
             if !rest.is_empty() {
                 // The stripes that it has emptied can take its next batches. That can wait for the log to be
                 // reclaimed, and this checkpoint cannot.

@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::label::Label;
 use super::log_space::IMAGE_RECORD;
 use super::room::room_needed;
+use crate::buffer::IoBuffer;
 use crate::ids::{Lsn, PageId};
 use crate::lock::{Mutex, MutexGuard, rank};
 use crate::log::Claim;
@@ -20,7 +21,7 @@ use crate::page::TableSlot;
 use crate::pool::{Images, Pool, Which, Written};
 use crate::recovery::{NewImage, Origin, Resident, TableRow};
 use crate::space::{Stream, StripeWrite};
-use crate::stripe::{RunWriter, StripeId};
+use crate::stripe::StripeId;
 use crate::{Error, Result};
 
 /// How full the stripes of a growing file are kept. Fuller stripes take less space, and more writes to clean: under
@@ -66,7 +67,7 @@ pub(crate) struct Cleaner {
 #[derive(Default)]
 struct Workspace {
     images: Images,
-    writer: RunWriter,
+    buffer: IoBuffer,
     /// Stripes and old zones whose emptying has begun, and those that have been freed.
     begun: u64,
     freed: u64,
@@ -139,16 +140,14 @@ impl Cleaner {
 
     /// Writes the pages in batches, and cleans where they find no room.
     pub(crate) fn write_pages(&self, pages: &[PageId], which: Which) -> Result<()> {
-        if !pages.is_empty() {
-            self.resume_parked()?;
-        }
         let len =
             if which == Which::All { self.pool.rewrite_batch_len() } else { self.pool.write_batch_len() };
-        pages.chunks(len).try_for_each(|batch| self.write_batch(batch, which))
+        pages.chunks(len).try_for_each(|batch| self.write_at_once(batch, which))
     }
 
     /// In a full store the two take turns: the pages that fit leave dead images, of which the cleaner makes room.
-    fn write_batch(&self, pages: &[PageId], which: Which) -> Result<()> {
+    pub(super) fn write_at_once(&self, pages: &[PageId], which: Which) -> Result<()> {
+        self.resume_parked()?;
         let pool = &self.pool;
         let usage = pool.index.usage();
         let max_tries = 2 * (usage.stripes() + u64::from(usage.old_zones)) + 4;
@@ -244,10 +243,16 @@ impl Fill {
 fn worthwhile_fill(pool: &Pool, per_zone: Option<u64>) -> f64 {
     let fill = Fill::of(pool, per_zone);
     let stripe = pool.stripes.stripe_capacity();
-    let is_short = pool.stripes.room() < room_needed(pool) + stripe / 4;
+    let is_short = pool.stripes.room() < room_needed(pool) + head_start(pool);
     // On average two open stripes are half written, and one is ready for most of the time.
     let has_enough_stripes = fill.live < fill.target * fill.formed.saturating_sub(stripe * 7 / 4) as f64;
     if (is_short && has_enough_stripes) || fill.is_below(TOO_LARGE) { fill.target } else { NEARLY_EMPTY }
+}
+
+/// The spare room at which cleaning starts. A large store can afford enough that writers do not wait for it.
+pub(super) fn head_start(pool: &Pool) -> u64 {
+    let stripe = pool.stripes.stripe_capacity();
+    (stripe / 4 + pool.index.usage().live.saturating_sub(16 * stripe) / 8).min(2 * stripe)
 }
 
 /// Those that hold the oldest log go first. Among the others, zones that lie far apart follow each other, so that the
@@ -305,11 +310,11 @@ impl HeldStripes<'_> {
 
     fn move_out(&mut self, residents: &[Resident], stream: Stream, claim: Claim) -> Result<()> {
         let pool = self.pool;
-        let Workspace { images, writer, .. } = &mut *self.workspace;
+        let Workspace { images, buffer, .. } = &mut *self.workspace;
         let (needed, mut log_needed) = pool.versions_needed();
         // A page that is dirty will be written anyway, so its current state moves. That may be larger than its image.
         let takes_dirty = pool.stripes.room() > 0 && !pool.stripes.is_overfull_with(pool.dirty.bytes());
-        let mut write = StripeWrite::new(&pool.stripes, stream, writer);
+        let mut write = StripeWrite::new(&pool.stripes, stream);
         let mut rest = residents;
         while !rest.is_empty() {
             let chunk = rest.split_off(..chunk_len(rest, pool.page_size)).expect("within the rest");
@@ -330,7 +335,7 @@ impl HeldStripes<'_> {
             }
             log_needed = log_needed.max(images.log_needed());
             pool.log.flush_to(log_needed)?;
-            write.add(&images.list, &images.bytes)?;
+            write.add(&images.each(), buffer)?;
         }
         write.commit(claim)
     }

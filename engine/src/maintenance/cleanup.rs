@@ -80,6 +80,7 @@ impl Cleanup {
     /// The same before so many leaves are written past the log, which may leave as many as garbage.
     pub(super) fn keep_up_with_unlogged(&self, leaves: usize) -> Result<()> {
         self.unlogged.fetch_add((leaves * self.txns.trees.pool.page_size) as u64, Relaxed);
+        self.checkpointer.due.raise();
         for _ in 0..=leaves.div_ceil(STEP) {
             if self.unlogged.load(Relaxed) >= MAX_LEAD {
                 self.help()?;

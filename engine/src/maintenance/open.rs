@@ -133,7 +133,7 @@ impl Store {
         }
         volume.set_spare_source(Spares(Arc::downgrade(&stripes)));
 
-        let pool = Arc::new(Pool::new(index.clone(), stripes.clone(), options.cache_size)?);
+        let pool = Arc::new(Pool::new(index.clone(), stripes.clone(), &options)?);
         let trees = Trees::new(pool.clone(), PageNumbers::new(index, stripes));
         let txns = Arc::new(Txns::new(trees, LostRanges::new(root.lost.clone()), &options));
         if root.media.archive.is_some() {

@@ -74,7 +74,7 @@ fn write_log(store: &Store) -> Result<bool> {
     if !store.options.background || unflushed > FLUSH_BEHIND || store.log.since_flush() >= TICK / 2 {
         store.log.flush()?;
     }
-    store.log.write_ahead(Wait::IfNeeded).map(|_| false)
+    store.log.write_ahead(super::admission::SEND_AHEAD, Wait::IfNeeded).map(|_| false)
 }
 
 /// Puts right on the device what readers have had repaired.

@@ -91,7 +91,7 @@ fn fill(store: &Store, view: &View, writer: &BackupWriter<'_>) -> Result<Content
     }
     let mut contents = empty_contents(store);
     let copied = Mutex::new(Copied::default());
-    stream(&store.options, &ranges(store)?, Images::default, |images, range| {
+    stream(&store.options, &ranges(store)?, |images, range| {
         store.txns.check_view(view)?;
         let (bytes, pages, lost) = read_pages(store, range, contents.begin, images)?;
         let chunk = writer.add_images(&contents, &pages, &bytes)?;

@@ -13,7 +13,8 @@ use parking_lot::Mutex;
 
 use super::replay::{make_room, replay};
 use super::{STREAMS, Until, stream};
-use crate::external::{BackupFile, Chunk, OldLog};
+use crate::buffer::IoBuffer;
+use crate::external::{BackupFile, Chunk, ChunkBuffer, OldLog};
 use crate::ids::{Lsn, Span, Timestamp};
 use crate::layout::Redundancy;
 use crate::log::{Claim, LogMark, LogSummary, Segments};
@@ -22,11 +23,18 @@ use crate::options::ArchiveSetting;
 use crate::page::{ChainBlocks, Entry, PageState, Record};
 use crate::recovery::{NewImage, Origin};
 use crate::space::{Stream, StripeWrite};
-use crate::stripe::{Image, RunWriter};
+use crate::stripe::Image;
 use crate::{Error, LostRange, Options, Result, Task};
 
 /// Chunks that are written under one flush.
 const CHUNKS_PER_WRITE: usize = 4;
+
+/// Of one thread.
+#[derive(Default)]
+struct Buffers {
+    chunks: [ChunkBuffer; CHUNKS_PER_WRITE],
+    run: IoBuffer,
+}
 
 /// A backup, and a log that is known to lead from it to `end`.
 pub(crate) struct Plan {
@@ -114,7 +122,7 @@ impl Plan {
     pub(crate) fn verify(&mut self, options: &Options) -> Result<()> {
         let bytes = AtomicU64::new(0);
         self.each_batch(options, |images, _| {
-            bytes.fetch_add(images.len() as u64, Relaxed);
+            bytes.fetch_add(images.iter().map(|image| image.bytes().len() as u64).sum(), Relaxed);
             Ok(())
         })?;
         self.image_bytes = Some(bytes.into_inner());
@@ -124,24 +132,20 @@ impl Plan {
     fn each_batch(
         &self,
         options: &Options,
-        work: impl Fn(&[u8], &mut RunWriter) -> Result<()> + Sync,
+        work: impl Fn(&[Image<'_>], &mut IoBuffer) -> Result<()> + Sync,
     ) -> Result<()> {
         let contents = &self.backup.contents;
         let done = AtomicU64::new(0);
-        stream(
-            options,
-            &Vec::from_iter(contents.chunks.chunks(CHUNKS_PER_WRITE)),
-            || (Vec::new(), RunWriter::default()),
-            |(images, writer), chunks| {
-                images.clear();
-                for chunk in *chunks {
-                    images.extend_from_slice(&self.backup.read_chunk(chunk)?);
-                }
-                work(images, writer)?;
-                let pages = chunks.iter().map(|chunk| chunk.count).sum();
-                options.progress(Task::Restore, done.fetch_add(pages, Relaxed) + pages, contents.page_count())
-            },
-        )
+        let batches = Vec::from_iter(contents.chunks.chunks(CHUNKS_PER_WRITE));
+        stream(options, &batches, |Buffers { chunks: buffers, run }, chunks| {
+            let mut images = Vec::new();
+            for (chunk, buffer) in chunks.iter().zip(buffers) {
+                images.extend(self.backup.read_chunk(chunk, buffer)?);
+            }
+            work(&images, run)?;
+            let pages = chunks.iter().map(|chunk| chunk.count).sum();
+            options.progress(Task::Restore, done.fetch_add(pages, Relaxed) + pages, contents.page_count())
+        })
     }
 
     /// [`Error::TooSmall`] if a target of a fixed size cannot hold the backup's pages.
@@ -218,9 +222,9 @@ impl Plan {
         let has_room = store.volume.grows() || store.admission.free_bytes() > image_bytes + 2 * spare;
         let turns = (image_bytes < 4 * spare || !has_room).then(|| Mutex::new(()));
         let writers = if turns.is_some() { 1 } else { STREAMS };
-        self.each_batch(options, |bytes, writer| {
-            let mut images = Vec::new();
-            for image in Image::all_in(bytes) {
+        self.each_batch(options, |read, buffer| {
+            let mut images = Vec::with_capacity(read.len());
+            for image in read {
                 store.index.admit_number(image.page())?;
                 let origin = Origin::Packed { chain_len: 0, chain_blocks: ChainBlocks::default() };
                 let new = NewImage {
@@ -229,13 +233,13 @@ impl Plan {
                     needs_cleanup: image.needs_cleanup(),
                     origin,
                 };
-                images.push((new, image.bytes().len()));
+                images.push((new, image.bytes()));
             }
             let _turn = turns.as_ref().map(Mutex::lock);
             store.checkpointer.run_if_due()?;
             store.checkpointer.find_log_room_for_records((writers * images.len()) as u64)?;
-            let mut write = StripeWrite::new(&store.stripes, Stream::WriteBack, writer);
-            write.add(&images, bytes)?;
+            let mut write = StripeWrite::new(&store.stripes, Stream::WriteBack);
+            write.add(&images, buffer)?;
             write.commit(Claim::Reserved)
         })
     }

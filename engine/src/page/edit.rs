@@ -33,6 +33,7 @@ impl Editor<'_> {
         self.node().slots_start() + slot * SLOT
     }
 
+    #[inline]
     fn put(&mut self, at: usize, bytes: &[u8]) -> usize {
         self.0[at..at + bytes.len()].copy_from_slice(bytes);
         at + bytes.len()
@@ -114,6 +115,18 @@ impl Editor<'_> {
         header.dead += dead as u16;
     }
 
+    /// The cells stay where they are.
+    pub(super) fn forget_foster(&mut self) {
+        let node = self.node();
+        let slots = node.slots_start()..node.slots_end();
+        let to = slots.start - usize::from(node.header.foster_high_len.get());
+        self.0.copy_within(slots, to);
+        let header = self.header();
+        header.foster.set(PageId::NONE.0);
+        header.foster_high_len.set(0);
+        header.flags &= !CHAIN_OPEN;
+    }
+
     fn defragment(&mut self) {
         let node = self.node();
         let mut fresh = NodeBuilder::new(self.0.len(), Shape::of(node));
@@ -178,10 +191,33 @@ impl NodeBuilder {
         Node::new(&self.bytes)
     }
 
-    /// Appends cells of `from`, whose keys must lie between our fences. False if they do not fit.
+    /// Appends cells of `from`, whose keys must lie between our fences. False if they do not fit, and the
+    /// builder is then of no use.
     #[must_use]
     pub(crate) fn copy(&mut self, from: Node<'_>, slots: Range<usize>) -> bool {
-        slots.into_iter().all(|slot| self.copy_one(from, slot, SpareRoom::Keep))
+        let node = self.node();
+        if node.prefix().len() != from.prefix().len() {
+            return slots.into_iter().all(|slot| self.copy_one(from, slot, SpareRoom::Keep));
+        }
+        // The keys lose the same prefix in both, so the cells stay as they are.
+        let (mut front, mut back) = (node.slots_end(), node.heap());
+        let mut editor = Editor(&mut self.bytes);
+        let mut ghosts = 0;
+        for slot in &from.slots()[slots.clone()] {
+            let cell = &from.bytes[from.cell_range(slot)];
+            if front + SLOT + cell.len() > back {
+                return false;
+            }
+            back -= cell.len();
+            editor.put(back, cell);
+            front = editor.put(front, Slot { offset: (back as u16).into(), ..*slot }.as_bytes());
+            ghosts += u16::from(slot.kind() == Some(CellKind::Ghost));
+        }
+        let header = editor.header();
+        header.heap.set(back as u16);
+        header.count += slots.len() as u16;
+        header.ghosts += ghosts;
+        true
     }
 
     #[must_use]

@@ -93,6 +93,7 @@ pub(super) const LEAF_CELL: usize = size_of::<LeafCell>();
 pub(super) const BRANCH_CELL: usize = size_of::<U64>();
 
 impl Slot {
+    #[inline]
     pub(super) fn new(suffix: &[u8], offset: usize, kind: CellKind) -> Slot {
         let len_and_kind = suffix.len() as u16 | (kind as u16) << 14;
         Slot { head: head(suffix).into(), offset: (offset as u16).into(), len_and_kind: len_and_kind.into() }
@@ -110,6 +111,7 @@ impl Slot {
 }
 
 impl LeafCell {
+    #[inline]
     pub(super) fn new(version: &Version<'_>, room: usize) -> LeafCell {
         let Stamp { lsn, txn } = version.stamp;
         let mut lsn_bytes = [0; 7];

@@ -20,6 +20,12 @@ pub(crate) struct Node<'a> {
     pub(super) header: &'a Header,
 }
 
+/// Like `a < b`. The first bytes mostly decide, and spare a call of `memcmp`.
+#[inline(always)]
+fn is_below(a: &[u8], b: &[u8]) -> bool {
+    head(a).cmp(&head(b)).then_with(|| a.cmp(b)).is_lt()
+}
+
 impl<'a> Shape<'a> {
     pub(crate) fn of(node: Node<'a>) -> Shape<'a> {
         Shape {
@@ -123,7 +129,7 @@ impl<'a> Node<'a> {
 
     #[inline]
     pub(crate) fn covers(self, key: &[u8]) -> bool {
-        self.low() <= key && self.high().is_none_or(|high| key < high)
+        !is_below(key, self.low()) && self.high().is_none_or(|high| is_below(key, high))
     }
 
     #[inline]
@@ -162,6 +168,7 @@ impl<'a> Node<'a> {
         LeafCell::ref_from_prefix(&self.bytes[slot.offset.get().into()..]).expect("a whole cell").0
     }
 
+    #[inline]
     pub(super) fn cell_range(self, slot: &Slot) -> Range<usize> {
         let room = if self.is_leaf() { self.leaf_cell(slot).room.get().into() } else { 0 };
         let start = usize::from(slot.offset.get());

@@ -14,13 +14,13 @@
 //!
 //! Rows that were loaded together share one version. The first spells it out, and a kind of its own marks the others.
 
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::format::{
     BRANCH_CELL, CellKind, HEADER, Header, LEAF_CELL, LeafCell, SLOT, Slot, Stamp, TRAILER, Version,
 };
 use super::node::Node;
-use super::verify::verify;
+use super::verify::verify_laid_out;
 use crate::MAX_KEY_LEN;
 use crate::codec::{Decoder, Encode};
 use crate::ids::{Lsn, PageId, TreeId, TxnId};
@@ -161,8 +161,7 @@ pub(crate) fn unpack(image: Image<'_>, codec: &Codec, page: &mut [u8]) -> bool {
 
 #[must_use]
 pub(super) fn unpack_body(body: &[u8], id: PageId, lsn: Lsn, page: &mut [u8]) -> bool {
-    page.fill(0);
-    fill(body, page, id, lsn).is_some() && verify(page, id)
+    fill(body, page, id, lsn).is_some() && verify_laid_out(page)
 }
 
 fn fill(packed: &[u8], page: &mut [u8], id: PageId, lsn: Lsn) -> Option<()> {
@@ -171,6 +170,7 @@ fn fill(packed: &[u8], page: &mut [u8], id: PageId, lsn: Lsn) -> Option<()> {
         packed.split_at(packed.len().checked_sub(u16::from_le_bytes(*values_len).into())?);
     let input = &mut Decoder(cells);
     let (header, body) = Header::mut_from_prefix(page).ok()?;
+    header.zero();
     header.page.set(id.0);
     header.lsn.set(lsn.0);
     [header.level, header.flags] = input.fixed()?;
@@ -192,53 +192,67 @@ fn fill(packed: &[u8], page: &mut [u8], id: PageId, lsn: Lsn) -> Option<()> {
         front += fence.len();
     }
     let [low, high, _] = fences;
-    header.prefix_len.set(low.iter().zip(high).take_while(|(a, b)| a == b).count() as u16);
+    let prefix_len = low.iter().zip(high).take_while(|(a, b)| a == b).count();
+    header.prefix_len.set(prefix_len as u16);
 
-    // Slots grow from the front of `body`, and cells from its back.
-    let mut back = body.len() - TRAILER;
+    let (body, trailer) = body.split_at_mut(body.len() - TRAILER);
+    trailer.fill(0);
+    let mut space = Space { back: body.len(), body, front, max_suffix: MAX_KEY_LEN - prefix_len };
     header.count.set(input.int()?);
     let mut last_stamp = None;
     for _ in 0..header.count.get() {
-        let cell = if header.level == 0 {
-            Cell::of_leaf(input, &mut values, &mut last_stamp)?
+        if header.level == 0 {
+            let kind = space.add_row(input, &mut values, &mut last_stamp)?;
+            header.ghosts += u16::from(kind == CellKind::Ghost);
         } else {
-            Cell::of_branch(input)?
-        };
-        back = back.checked_sub(cell.head_len + cell.suffix.len() + cell.room)?;
-        if front + SLOT > back || cell.suffix.len() > MAX_KEY_LEN {
-            return None;
+            space.add_child(input)?;
         }
-        body[front..][..SLOT].copy_from_slice(Slot::new(cell.suffix, HEADER + back, cell.kind).as_bytes());
-        front += SLOT;
-        let mut at = back;
-        for part in [&cell.head[..cell.head_len], cell.suffix, cell.value] {
-            body[at..][..part.len()].copy_from_slice(part);
-            at += part.len();
-        }
-        header.ghosts += u16::from(cell.kind == CellKind::Ghost);
     }
-    header.heap.set((HEADER + back) as u16);
+    space.body[space.front..space.back].fill(0);
+    header.heap.set((HEADER + space.back) as u16);
     (input.0.is_empty() && values.is_empty()).then_some(())
 }
 
-/// One cell on its way into a page.
-struct Cell<'a> {
-    /// What stands before the key: a [`LeafCell`], or a child's number.
-    head: [u8; LEAF_CELL],
-    head_len: usize,
-    kind: CellKind,
-    suffix: &'a [u8],
-    value: &'a [u8],
-    room: usize,
+/// A page that is being unpacked, between its header and its trailer. Slots grow from the front, and cells from the back.
+struct Space<'a> {
+    body: &'a mut [u8],
+    front: usize,
+    back: usize,
+    max_suffix: usize,
 }
 
-impl<'a> Cell<'a> {
-    #[inline]
-    fn of_leaf(
-        input: &mut Decoder<'a>,
-        values: &mut &'a [u8],
+impl Space<'_> {
+    /// Adds a slot and its cell, which starts with `head` and `suffix`. Gives the `room` bytes that follow those.
+    #[inline(always)]
+    fn add<const N: usize>(
+        &mut self,
+        head: [u8; N],
+        suffix: &[u8],
+        kind: CellKind,
+        room: usize,
+    ) -> Option<&mut [u8]> {
+        let len = N + suffix.len() + room;
+        self.back = self.back.checked_sub(len)?;
+        if self.front + SLOT > self.back || suffix.len() > self.max_suffix {
+            return None;
+        }
+        self.body[self.front..][..SLOT]
+            .copy_from_slice(Slot::new(suffix, HEADER + self.back, kind).as_bytes());
+        self.front += SLOT;
+        let (cell_head, rest) = self.body[self.back..][..len].split_first_chunk_mut::<N>()?;
+        let (key, room) = rest.split_at_mut(suffix.len());
+        *cell_head = head;
+        key.copy_from_slice(suffix);
+        Some(room)
+    }
+
+    #[inline(always)]
+    fn add_row(
+        &mut self,
+        input: &mut Decoder<'_>,
+        values: &mut &[u8],
         last_stamp: &mut Option<Stamp>,
-    ) -> Option<Cell<'a>> {
+    ) -> Option<CellKind> {
         let suffix_len: usize = input.int()?;
         let tag: u64 = input.int()?;
         let value_len = usize::from(u16::try_from(tag >> 3).ok()?);
@@ -255,16 +269,20 @@ impl<'a> Cell<'a> {
         }
         let suffix = input.0.split_off(..suffix_len)?;
         let value = values.split_off(..value_len)?;
-        let head = zerocopy::transmute!(LeafCell::new(&Version { stamp, kind, value }, room));
-        Some(Cell { head, head_len: LEAF_CELL, kind, suffix, value, room })
+        let head: [u8; LEAF_CELL] =
+            zerocopy::transmute!(LeafCell::new(&Version { stamp, kind, value }, room));
+        let (used, spare) = self.add(head, suffix, kind, room)?.split_at_mut(value_len);
+        used.copy_from_slice(value);
+        if !spare.is_empty() {
+            spare.fill(0);
+        }
+        Some(kind)
     }
 
-    fn of_branch(input: &mut Decoder<'a>) -> Option<Cell<'a>> {
+    fn add_child(&mut self, input: &mut Decoder<'_>) -> Option<()> {
         let suffix_len: usize = input.int()?;
-        let mut head = [0; LEAF_CELL];
-        head[..BRANCH_CELL].copy_from_slice(&input.page()?.0.to_le_bytes());
-        let suffix = input.0.split_off(..suffix_len)?;
-        Some(Cell { head, head_len: BRANCH_CELL, kind: CellKind::Inline, suffix, value: &[], room: 0 })
+        let head: [u8; BRANCH_CELL] = input.page()?.0.to_le_bytes();
+        self.add(head, input.0.split_off(..suffix_len)?, CellKind::Inline, 0).map(drop)
     }
 }
 
@@ -275,7 +293,7 @@ mod tests {
     use super::*;
     use crate::layout::Compression;
     use crate::page::edit::Editor;
-    use crate::page::{Fences, NodeBuilder, Shape};
+    use crate::page::{Fences, NodeBuilder, Shape, verify};
 
     const MAX_TXN: u64 = 1000;
 

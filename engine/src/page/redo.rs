@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use super::edit::{Editor, NodeBuilder, SpareRoom};
 use super::format::{CellKind, HEADER, MAX_CHAIN_BLOCKS, Stamp, TRAILER, Version};
-use super::node::Node;
 use super::packed::unpack_body;
 use super::record::{ChainBlocks, Change, LogImage, PageRecord};
 use super::shape::{Fences, Shape};
@@ -67,9 +66,8 @@ fn apply(page: &mut Editor<'_>, stamp: Stamp, change: Change<'_>) -> bool {
         Change::Purge { horizon, settled } => page.node().is_leaf() && purge(page, horizon, settled),
         Change::Split { key, foster } => split(page, key, foster),
         Change::Adopted => {
-            let node = page.node();
-            let fresh = rebuilt(node, Fences { foster: None, ..node.fences() }, node.len());
-            replace(page, fresh)
+            page.forget_foster();
+            true
         }
         Change::Link { key, child } => link(page, key, child),
         Change::Repoint { slot, child } => repoint(page, slot.into(), child),
@@ -169,14 +167,9 @@ fn split(page: &mut Editor<'_>, key: &[u8], foster: PageId) -> bool {
         return false;
     }
     let fences = Fences { low: node.low(), high: Some(key), foster: Some((foster, node.foster_high())) };
-    let fresh = rebuilt(node, fences, node.lower_bound(key));
-    replace(page, fresh)
-}
-
-/// The first `count` cells of `node` between other fences. `None` if they do not fit.
-fn rebuilt(node: Node<'_>, fences: Fences<'_>, count: usize) -> Option<NodeBuilder> {
     let mut fresh = NodeBuilder::new(node.bytes().len(), Shape { fences, ..Shape::of(node) });
-    if fresh.copy(node, 0..count) { Some(fresh) } else { None }
+    let fits = fresh.copy(node, 0..node.lower_bound(key));
+    replace(page, fits.then_some(fresh))
 }
 
 fn replace(page: &mut Editor<'_>, fresh: Option<NodeBuilder>) -> bool {

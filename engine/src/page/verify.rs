@@ -11,6 +11,14 @@ pub(crate) fn verify(bytes: &[u8], page: PageId) -> bool {
     node.id() == page && header_holds(node) && fences_hold(node) && cells_hold(node) && keys_hold(node)
 }
 
+/// The same for a node whose cells and slots we have just laid out ourselves.
+pub(super) fn verify_laid_out(bytes: &[u8]) -> bool {
+    let node = Node::new(bytes);
+    let holds = header_holds(node) && fences_hold(node) && keys_hold(node);
+    debug_assert!(!holds || cells_hold(node), "cells that we lay out are well-formed");
+    holds
+}
+
 fn header_holds(node: Node<'_>) -> bool {
     let header = node.header;
     let heap = usize::from(header.heap.get());
@@ -36,7 +44,7 @@ fn fences_hold(node: Node<'_>) -> bool {
         && usize::from(node.header.prefix_len.get()) == fences.prefix_len()
 }
 
-/// Cells lie inside the heap, do not overlap, and add up.
+/// Cells lie inside the heap, do not overlap, add up, and have their heads in their slots.
 fn cells_hold(node: Node<'_>) -> bool {
     let heap = node.heap();
     let end = node.bytes.len() - TRAILER;
@@ -56,7 +64,7 @@ fn cells_hold(node: Node<'_>) -> bool {
             kind => kind == Some(CellKind::Inline),
         };
         let cell = node.cell_range(slot);
-        if !kind_holds || cell.end > end {
+        if !kind_holds || cell.end > end || slot.head.get() != head(node.suffix_of(slot)) {
             return false;
         }
         used += cell.len();
@@ -84,6 +92,5 @@ fn keys_hold(node: Node<'_>) -> bool {
     };
     start_holds
         && node.high().is_none_or(|high| node.suffix_of(last) < &high[prefix..])
-        && slots.iter().all(|slot| slot.head.get() == head(node.suffix_of(slot)))
         && slots.is_sorted_by(|a, b| a.head.get() < b.head.get() || node.suffix_of(a) < node.suffix_of(b))
 }

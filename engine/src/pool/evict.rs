@@ -10,7 +10,6 @@ use crate::ids::PageId;
 /// Dirty frames that the hand may pass before pages are written behind it, and before it stops to write.
 const CROWDED: u32 = 4;
 const BLOCKED: u32 = 64;
-const POPULATED_AHEAD: usize = 8 << 20;
 
 fn is_spare(frame: &Frame) -> bool {
     // In this order: write-back sets `WRITING` before it takes the dirty mark.
@@ -29,6 +28,7 @@ impl Pool {
         let count = self.frames.count();
         let fresh = self.fresh.fetch_update(Relaxed, Relaxed, |next| (next < count).then_some(next + 1));
         if let Some(guard) = fresh.ok().and_then(latch) {
+            self.populate_for(guard.index);
             return Some(self.vacate(guard));
         }
         let mut dirty = 0;
@@ -85,17 +85,6 @@ impl Pool {
         self.free.lock().push(index);
     }
 
-    /// Keeps some memory ready for a cache that is filling.
-    pub(crate) fn populate_ahead(&self) {
-        let fresh = self.fresh.load(Relaxed);
-        let ahead = (fresh / 4).min((POPULATED_AHEAD / self.page_size) as u32);
-        let end = (fresh + ahead).min(self.frames.count());
-        let start = self.populated.swap(end, Relaxed).max(fresh);
-        if start < end {
-            self.frames.populate(start..end);
-        }
-    }
-
     /// Writes the next dirty pages that the hand will meet, unless `enough` clean ones come first. False if
     /// it wrote none.
     pub(crate) fn clean_ahead(&self, enough: usize) -> bool {
@@ -121,7 +110,7 @@ impl Pool {
             }
         }
         pages.sort_unstable();
-        let written = self.write_batch(&mut write_back, &pages);
+        let written = self.write_cached(&mut write_back, &pages, usize::MAX);
         if !matches!(written, Ok(Written::All)) {
             // Reads must go on, and the log can stand in for these pages.
             tracing::debug!("pages leave the cache unwritten: {written:?}");

@@ -13,10 +13,11 @@ use std::time::Duration;
 
 use mendb_blockdev::AlignedBuf;
 
-use super::arena::{Arena, prefer_huge_pages, prefetch};
 use super::latch::{Hold, Latch, Readers};
+use crate::arena::Arena;
 use crate::ids::PageId;
 use crate::page::Node;
+use crate::prefetch::prefetch;
 use crate::{Error, Result};
 
 /// Used since the clock hand last passed.
@@ -31,7 +32,7 @@ pub(super) const REWRITE: u8 = 8;
 const ASIDE: u8 = 64;
 
 /// Frames are set up this many at a time, so that a large cache opens at once.
-const CHUNK: usize = 1 << 17;
+const CHUNK: usize = 1 << 13;
 
 #[repr(align(64))]
 pub(super) struct Frame {
@@ -130,8 +131,8 @@ impl Frames {
         Ok(Frames { arena, chunks, readers: Readers::new(64), count, page_size })
     }
 
-    pub(super) fn populate(&self, frames: std::ops::Range<u32>) {
-        self.arena.populate(frames.start as usize * self.page_size..frames.end as usize * self.page_size);
+    pub(super) fn arena(&self) -> &Arena {
+        &self.arena
     }
 
     pub(super) fn count(&self) -> u32 {
@@ -148,10 +149,7 @@ impl Frames {
     #[cold]
     fn new_chunk(&self, chunk: usize) -> Box<[Frame]> {
         let len = (self.count as usize - chunk * CHUNK).min(CHUNK);
-        let mut frames = Vec::<Frame>::with_capacity(len);
-        prefer_huge_pages(frames.as_mut_ptr().cast(), len * size_of::<Frame>());
-        frames.resize_with(len, Frame::new);
-        frames.into()
+        (0..len).map(|_| Frame::new()).collect()
     }
 
     #[inline]

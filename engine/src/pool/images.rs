@@ -22,6 +22,9 @@ pub(crate) struct Images {
 /// one page in so many tried, until that succeeds.
 const MISSES_BEFORE_SKIPPING: u32 = 64;
 const TRY_ONE_IN: u32 = 8;
+/// And after many more, fewer still.
+const MISSES_BEFORE_RARELY: u32 = 1024;
+const RARELY_ONE_IN: u32 = 64;
 
 impl Images {
     pub(crate) fn clear(&mut self) {
@@ -45,12 +48,25 @@ impl Images {
             Some(tree) => &mut self.misses[tree.0.0 as usize % self.misses.len()],
             None => &mut of_branches,
         };
-        let is_tried = *misses < MISSES_BEFORE_SKIPPING || misses.is_multiple_of(TRY_ONE_IN);
+        let is_tried = match *misses {
+            ..MISSES_BEFORE_SKIPPING => true,
+            MISSES_BEFORE_SKIPPING..MISSES_BEFORE_RARELY => misses.is_multiple_of(TRY_ONE_IN),
+            MISSES_BEFORE_RARELY.. => misses.is_multiple_of(RARELY_ONE_IN),
+        };
         let plain = Codec::new(Compression::None, None);
         let is_compressed = packed.write_image(if is_tried { codec } else { &plain }, &mut self.bytes);
         *misses = if is_compressed { 0 } else { misses.wrapping_add(1) };
         let ImageFacts { page, lsn, needs_cleanup, .. } = packed.facts();
         self.list.push((NewImage { page, lsn, needs_cleanup, origin }, self.bytes.len() - start));
+    }
+
+    /// Each image, with its bytes.
+    pub(crate) fn each(&self) -> Vec<(NewImage, &[u8])> {
+        let mut rest = &self.bytes[..];
+        self.list
+            .iter()
+            .map(|(image, len)| (*image, rest.split_off(..*len).expect("the lengths add up")))
+            .collect()
     }
 
     /// The log must be durable up to here before they are recorded.

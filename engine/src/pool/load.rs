@@ -112,6 +112,12 @@ impl Pool {
         self.load_or(pages, |_| Ok(()))
     }
 
+    /// Loads those of the pages that are not in the cache, a batch at a time. No latch may be held.
+    pub(crate) fn load_all(&self, pages: &[PageId]) -> Result<()> {
+        let absent = Vec::from_iter(pages.iter().copied().filter(|page| !self.is_resident(*page)));
+        absent.chunks(self.batch()).try_for_each(|pages| self.load(pages).map(drop))
+    }
+
     /// The page, latched shared, unless it is free or lost. No latch may be held.
     pub(crate) fn read(&self, page: PageId) -> Result<Option<Guard<'_>>> {
         loop {

@@ -7,7 +7,6 @@
 //!   knows that the page needs redo.
 //! - A page is written only when the log is durable past its PageLSN.
 
-mod arena;
 mod change;
 mod dirty;
 mod evict;
@@ -15,6 +14,7 @@ mod frame;
 mod images;
 mod latch;
 mod load;
+mod populate;
 mod read_ahead;
 mod replay;
 mod table;
@@ -31,18 +31,20 @@ use self::frame::{Frame, Frames, LOADING, REFERENCED};
 pub(crate) use self::frame::{Guard, Mode, Pinned};
 pub(crate) use self::images::Images;
 pub(crate) use self::load::{Loaded, Seized, Vacant};
+use self::populate::Populated;
 use self::read_ahead::ReadAhead;
 pub(crate) use self::read_ahead::ReadRequest;
 use self::table::PageTable;
 use self::write::WriteBack;
 pub(crate) use self::write::{Which, Written};
-use crate::Result;
 use crate::ids::{Lsn, PageId};
 use crate::lock::{Mutex, rank};
 use crate::log::Log;
+use crate::prefetch::prefetch;
 use crate::recovery::Index;
 use crate::signal::Signal;
 use crate::space::Stripes;
+use crate::{Options, Result};
 
 /// The smallest cache, in pages.
 const MIN_FRAMES: u64 = 32;
@@ -62,8 +64,7 @@ pub(crate) struct Pool {
     table: PageTable,
     /// Frames from here on have never been used.
     fresh: AtomicU32,
-    /// And from here on they have no memory yet.
-    populated: AtomicU32,
+    populated: Populated,
     hand: AtomicU64,
     /// Frames that held no page when they were put here.
     free: Mutex<rank::Innermost, Vec<u32>>,
@@ -78,9 +79,9 @@ pub(crate) struct Pool {
 }
 
 impl Pool {
-    pub(crate) fn new(index: Arc<Index>, stripes: Arc<Stripes>, cache_size: u64) -> Result<Pool> {
+    pub(crate) fn new(index: Arc<Index>, stripes: Arc<Stripes>, options: &Options) -> Result<Pool> {
         let page_size = index.layout.page_size;
-        let count = (cache_size / (page_size + size_of::<Frame>()) as u64).clamp(MIN_FRAMES, 1 << 31);
+        let count = (options.cache_size / (page_size + size_of::<Frame>()) as u64).clamp(MIN_FRAMES, 1 << 31);
         Ok(Pool {
             log: index.log.clone(),
             index,
@@ -91,10 +92,10 @@ impl Pool {
             frames: Frames::new(count as u32, page_size)?,
             table: PageTable::new(),
             fresh: 0.into(),
-            populated: 0.into(),
+            populated: Populated::default(),
             hand: 0.into(),
             free: Mutex::default(),
-            write_back: Mutex::default(),
+            write_back: WriteBack::new(options.write_threads()).into(),
             read_ahead: ReadAhead::default(),
             horizon: OnceLock::new(),
             rewrite_queue: Mutex::default(),
@@ -137,7 +138,7 @@ impl Pool {
     /// Starts to bring the frame, and the header, fences and slots of a typical leaf, into the processor's cache.
     #[inline(always)]
     fn prefetch_frame(&self, index: u32, mode: Mode) {
-        arena::prefetch(std::ptr::from_ref(self.frames.get(index)).cast(), 1);
+        prefetch(std::ptr::from_ref(self.frames.get(index)).cast(), 1);
         self.frames.prefetch(index, 0, 320);
         if mode == Mode::Exclusive {
             // Every change also counts itself in the trailer.
@@ -152,10 +153,21 @@ impl Pool {
         }
     }
 
+    /// The same for a branch, of which the slots take a third or more.
+    #[inline]
+    pub(crate) fn prefetch_branch(&self, page: PageId) {
+        if let Some(index) = self.table.get(page) {
+            self.prefetch_frame(index, Mode::Shared);
+            self.frames.prefetch(index, 320, 1280);
+        }
+    }
+
     /// Starts to bring in the cell that a leaf has for `key`, or else the place where it would go.
     #[inline]
     pub(crate) fn prefetch_cell(&self, page: PageId, key: &[u8]) {
-        if let Some(leaf) = self.peek(page, Mode::Shared) {
+        let holds_page = |frame: &Frame| frame.page() == page && !frame.has(LOADING);
+        let latch = |index| self.frames.latch(index, Mode::Shared, Duration::ZERO, holds_page);
+        if let Some(leaf) = self.table.get(page).and_then(latch) {
             match leaf.node().probable_cell(key) {
                 Some(offset) => self.frames.prefetch(leaf.index, offset, 192),
                 None => self.prefetch_for_insert(&leaf),
@@ -167,6 +179,9 @@ impl Pool {
     #[inline]
     pub(crate) fn keep(&self, page: PageId) -> bool {
         let Some(index) = self.table.get(page) else { return false };
+        // Misses of the TLB overlap only where they come close together, as they do in the caller's loop.
+        prefetch(std::ptr::from_ref(self.frames.get(index)).cast(), 1);
+        self.frames.prefetch(index, 0, 1);
         // While frames are left that were never used, nothing is evicted.
         if self.fresh.load(Ordering::Relaxed) == self.frames.count() {
             self.frames.get(index).set(REFERENCED);

@@ -10,14 +10,17 @@ use crate::Result;
 use crate::ids::PageId;
 
 /// Requests that may wait. Later ones are dropped, since they would be served too late to be of use.
-const MAX_QUEUED: usize = 4;
+const MAX_QUEUED: usize = 8;
 /// Fewer pages than this are read sooner than another thread wakes.
 const MIN_SHARE: usize = 16;
 
 pub(crate) enum ReadRequest {
     Pages(Vec<PageId>),
-    /// The leaves beneath a branch, which is loaded first.
-    LeavesOf(PageId),
+    /// The leaves beneath a branch. If that is not in the cache, the branches of `later` requests are loaded with it.
+    LeavesOf {
+        branch: PageId,
+        later: Vec<PageId>,
+    },
 }
 
 /// It has the standard library's locks for the reason that [`Signal`](crate::signal::Signal) gives.
@@ -94,17 +97,19 @@ impl Pool {
     }
 
     fn serve(&self, request: ReadRequest) -> Result<()> {
-        let mut pages = match request {
-            ReadRequest::Pages(pages) => pages,
-            ReadRequest::LeavesOf(branch) => {
-                match self.read(branch)?.filter(|guard| guard.node().level() == 1) {
+        match request {
+            ReadRequest::Pages(pages) => self.load_all(&pages),
+            ReadRequest::LeavesOf { branch, later } => {
+                if !self.is_resident(branch) {
+                    self.load(&[&[branch], &later[..]].concat())?;
+                }
+                let leaves = match self.read(branch)?.filter(|guard| guard.node().level() == 1) {
                     Some(guard) => (0..guard.node().len()).map(|slot| guard.node().child(slot)).collect(),
                     None => Vec::new(),
-                }
+                };
+                self.load_all(&leaves)
             }
-        };
-        pages.retain(|page| !self.is_resident(*page));
-        pages.chunks(self.batch()).try_for_each(|pages| self.load(pages).map(drop))
+        }
     }
 
     /// Whether the leaves beneath a branch seem to be in the cache.

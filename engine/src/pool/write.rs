@@ -3,23 +3,31 @@
 //! A page is packed under its latch and written without it, so the image on its way never changes and no writer waits
 //! for the device.
 
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::frame::{Frame, REWRITE, WRITING};
 use super::{Guard, Images, Mode, Pool};
-use crate::Result;
+use crate::buffer::IoBuffer;
 use crate::ids::{Lsn, PageId};
+use crate::lock::{Mutex, rank};
 use crate::log::Claim;
 use crate::page::{PageState, VersionsNeeded, verify};
 use crate::recovery::Origin;
 use crate::space::{Stream, StripeWrite};
-use crate::stripe::RunWriter;
+use crate::{Result, parallel};
 
-/// The buffers of write-back. Their lock admits one batch at a time.
-#[derive(Default)]
+/// The buffers of write-back. Their lock admits one list of pages at a time.
 pub(super) struct WriteBack {
-    images: Images,
-    writer: RunWriter,
+    /// For each thread. While one batch of a long list is written, another thread packs the next.
+    images: Vec<Images>,
+    buffer: Mutex<rank::StripeWrite, IoBuffer>,
+}
+
+impl WriteBack {
+    pub(super) fn new(threads: usize) -> WriteBack {
+        WriteBack { images: (0..threads).map(|_| Images::default()).collect(), buffer: Mutex::default() }
+    }
 }
 
 /// Which pages of a list are written.
@@ -82,16 +90,44 @@ impl Pool {
         self.pack(guard, needed, images).map(|()| true)
     }
 
-    /// Writes those of `pages` that are in the cache and need it. After an error they all stay dirty.
-    pub(super) fn write_batch(&self, write_back: &mut WriteBack, pages: &[PageId]) -> Result<Written> {
+    /// Writes those of `pages` that are in the cache and need it, in batches of `batch_len`. No page may come twice.
+    pub(super) fn write_cached(
+        &self,
+        write_back: &mut WriteBack,
+        pages: &[PageId],
+        batch_len: usize,
+    ) -> Result<Written> {
         self.log.writable()?;
-        let WriteBack { images, writer } = write_back;
+        let WriteBack { images, buffer } = write_back;
+        let shortfall = OnceLock::new();
+        parallel::for_each(images, &Vec::from_iter(pages.chunks(batch_len)), |images, batch| {
+            if shortfall.get().is_none() {
+                match self.write_batch(images, buffer, batch)? {
+                    Written::All => {}
+                    written => drop(shortfall.set(written)),
+                }
+            }
+            Ok(())
+        })?;
+        Ok(shortfall.into_inner().unwrap_or(Written::All))
+    }
+
+    /// After an error the pages all stay dirty.
+    fn write_batch(
+        &self,
+        images: &mut Images,
+        buffer: &Mutex<rank::StripeWrite, IoBuffer>,
+        pages: &[PageId],
+    ) -> Result<Written> {
         images.clear();
         let (needed, log_needed) = self.versions_needed();
         let mut batch = Vec::with_capacity(pages.len());
         let mut shortfall = Written::OutOfRoom;
         let mut write = || {
-            for &page in pages {
+            for (i, &page) in pages.iter().enumerate() {
+                if let Some(next) = pages.get(i + 1) {
+                    self.prefetch(*next, 0, self.page_size);
+                }
                 let Some(guard) = self.peek(page, Mode::Shared) else { continue };
                 if let Some(outgoing) = self.take(&guard)? {
                     batch.push(outgoing);
@@ -101,6 +137,7 @@ impl Pool {
             if batch.is_empty() {
                 return Ok(0);
             }
+            let buffer = &mut *buffer.lock();
             // Deletes are admitted without room, and what their undo needs does not compress. If that took the
             // cleaner's slack, the smaller images after their end could never be written. So the log keeps the pages.
             let replaced: u64 = batch.iter().map(|page| u64::from(page.frame.stored_len.load(Relaxed))).sum();
@@ -110,9 +147,9 @@ impl Pool {
                 return Ok(0);
             }
             self.log.flush_to(log_needed.max(images.log_needed()))?;
-            let mut write = StripeWrite::new(&self.stripes, Stream::WriteBack, writer);
+            let mut write = StripeWrite::new(&self.stripes, Stream::WriteBack);
             // Giving up the whole batch would spend the room that there is, and leave the cleaner nothing dead.
-            let count = write.add_fitting(&images.list, &images.bytes)?;
+            let count = write.add_fitting(&images.each(), buffer)?;
             write.commit(Claim::Reserved).map(|()| count)
         };
         let result = write();
@@ -166,15 +203,16 @@ impl Pool {
         self.dirty.release(charge);
     }
 
-    /// Writes one batch of pages, each as it is now or later. It loads those that
-    /// it needs, and gives up those that cannot be rebuilt.
+    /// Writes the pages, each as it is now or later. It loads those that it needs, and gives up those that cannot be
+    /// rebuilt. More than one batch of changed pages takes a second thread.
     pub(crate) fn write_pages(&self, pages: &[PageId], which: Which) -> Result<Written> {
+        let batch_len = if which == Which::All { usize::MAX } else { self.write_batch_len() };
         let mut todo = pages.to_vec();
         while !todo.is_empty() {
             let is_due = |page: &PageId| which == Which::All || self.index.needs_redo(*page);
             let absent: Vec<PageId> =
                 todo.iter().copied().filter(|page| !self.is_resident(*page) && is_due(page)).collect();
-            absent.chunks(self.batch()).try_for_each(|pages| self.load(pages).map(drop))?;
+            self.load_all(&absent)?;
             let mut gone = Vec::new();
             for &page in &absent {
                 if !self.is_resident(page)
@@ -195,7 +233,7 @@ impl Pool {
                 }
                 guard.is_some()
             });
-            let written = self.write_batch(&mut write_back, &now)?;
+            let written = self.write_cached(&mut write_back, &now, batch_len)?;
             if written != Written::All {
                 return Ok(written);
             }

@@ -5,12 +5,13 @@
 //! label has those of the regions. A directory and the pages beneath it share one zone:
 //!
 //! ```text
-//! blocks   0, 1                            2, 3        4 to 11        12 to 243   248 to 255
-//!          region, in its first directory  directory   stripe table   leaves      log tail, in zone 0
+//! blocks   0, 1                            2, 3        4 to 243                   248 to 255
+//!          region, in its first directory  directory   stripe table, then leaves  log tail, in zone 0
 //! ```
 //!
 //! Each page has two places, on both sides. A checkpoint writes both sides of the place that is not in use, so an
-//! index page's backup is an equal copy and its chain is the log since the checkpoint.
+//! index page's backup is an equal copy and its chain is the log since the checkpoint. The pages beneath a
+//! directory lie in sets of 20, their first places and then their second, so that neighbours are written together.
 
 use mendb_blockdev::{Address, AlignedBuf, BLOCK, Side, ZONE_BLOCKS};
 use zerocopy::little_endian::{U32, U64};
@@ -23,6 +24,7 @@ use crate::page::PackedEntry;
 
 pub(super) const FAN_OUT: u32 = 120;
 const TABLE_PAGES: u32 = 4;
+const SET: u64 = 20;
 const LEAVES: u32 = FAN_OUT - TABLE_PAGES;
 /// Bytes of contents in an index page.
 pub(super) const BODY: usize = BLOCK - 20;
@@ -104,12 +106,16 @@ impl Place {
         }
     }
 
-    /// The first of its two blocks in its zone.
-    pub(super) fn first_block(self) -> u64 {
+    /// Its two blocks in its zone.
+    pub(super) fn blocks(self) -> [u64; 2] {
         match self {
-            Place::Region(_) => 0,
-            Place::Directory(_) => 2,
-            Place::TablePage(_) | Place::Leaf(_) => 4 + 2 * self.in_parent() as u64,
+            Place::Region(_) => [0, 1],
+            Place::Directory(_) => [2, 3],
+            Place::TablePage(_) | Place::Leaf(_) => {
+                let child = self.in_parent() as u64;
+                let first = 4 + child / SET * 2 * SET + child % SET;
+                [first, first + SET]
+            }
         }
     }
 
@@ -206,7 +212,7 @@ impl Summary {
 
     /// Both copies of the page, if it is on the device.
     pub(super) fn addresses(&self, place: Place) -> impl Iterator<Item = Address> + use<> {
-        let within = place.first_block() + u64::from(self.second != 0);
+        let within = place.blocks()[usize::from(self.second != 0)];
         let block = self.zone().map(|zone| u64::from(zone) * ZONE_BLOCKS + within);
         block.into_iter().flat_map(|block| Side::BOTH.map(|side| Address { side, block }))
     }

@@ -24,6 +24,7 @@ use crate::event::Source;
 use crate::ids::{Lsn, PageId};
 use crate::log::LogReader;
 use crate::page::{Entry, PageState, unpack};
+use crate::prefetch::prefetch;
 use crate::stripe::{BadBlock, Image, ImageReads};
 
 /// Log blocks that one batch reads ahead for its redo.
@@ -69,12 +70,12 @@ pub(super) fn named_image<'a>(bytes: &'a [u8], page: PageId, entry: &Entry) -> O
 impl Index {
     /// Fills each buffer with its page, as current as it was at some moment during the call.
     pub(crate) fn fetch(&self, fetches: &mut [Fetch<'_>]) -> Result<Vec<Fetched>> {
-        let lookups = fetches.iter().map(|fetch| self.lookup(fetch.page)).collect::<Result<Vec<_>>>()?;
+        let lookups = self.lookups(&Vec::from_iter(fetches.iter().map(|fetch| fetch.page)))?;
         let mut reader = LogReader::new(&self.log);
         let redo_blocks =
             lookups.iter().filter_map(|lookup| lookup.redo.as_ref()).flat_map(|redo| &redo.blocks);
         let hints: Vec<u64> = redo_blocks.copied().take(MAX_HINTS).collect();
-        let images = ImageReads::read(lookups.iter().filter_map(Lookup::image), |reads| {
+        let images = ImageReads::read(&self.buffers, lookups.iter().filter_map(Lookup::image), |reads| {
             if hints.is_empty() {
                 self.volume.read_once(reads);
                 return Ok(());
@@ -85,7 +86,11 @@ impl Index {
 
         let mut results = Vec::with_capacity(fetches.len());
         let mut bytes = Vec::new();
-        for (fetch, lookup) in fetches.iter_mut().zip(&lookups) {
+        for (i, lookup) in lookups.iter().enumerate() {
+            if let Some(next) = fetches.get(i + 1) {
+                prefetch(next.buf.as_ptr(), next.buf.len());
+            }
+            let fetch = &mut fetches[i];
             fetch.stored_len = lookup.entry.location().map_or(0, |at| at.len);
             let fetched = match lookup.entry.state {
                 PageState::Free => Some(Fetched::Unallocated),
@@ -167,8 +172,8 @@ impl Index {
     /// Appends to `out` the images of `pages` as they lie in their stripes, and gives each one's entry and its range
     /// in `out`. `None` for a page that has no image there, or whose image fails: the cache can tell about those.
     pub(crate) fn read_images(&self, pages: &[PageId], out: &mut Vec<u8>) -> Result<Vec<Option<ReadImage>>> {
-        let lookups = pages.iter().map(|page| self.lookup(*page)).collect::<Result<Vec<_>>>()?;
-        let images = ImageReads::read(lookups.iter().filter_map(Lookup::image), |reads| {
+        let lookups = self.lookups(pages)?;
+        let images = ImageReads::read(&self.buffers, lookups.iter().filter_map(Lookup::image), |reads| {
             self.volume.read(reads);
             Ok(())
         })?;

@@ -21,6 +21,7 @@ use super::leaf::Leaf;
 use super::repairs::Repairs;
 use super::stripe_table::{StripeTable, TableChange, TableRow, Usage};
 use crate::Result;
+use crate::buffer::SpareBuffers;
 use crate::external::External;
 use crate::ids::{Lsn, PageId, Span};
 use crate::layout::Layout;
@@ -35,6 +36,7 @@ pub(crate) struct Index {
     pub repairs: Arc<Repairs>,
     pub layout: Layout,
     pub codec: Codec,
+    pub(super) buffers: SpareBuffers,
     /// The one entry for all pages: where the last full backup lies, and the log since.
     pub external: Mutex<rank::Innermost, External>,
     /// No page from here on has ever been allocated, so a pointer beyond it is damage.
@@ -155,8 +157,7 @@ impl State {
         self.leaves[&LeafId::of(page)].entry(page)
     }
 
-    fn lookup(&self, page: PageId) -> Lookup {
-        let entry = self.entry(page);
+    fn lookup(&self, page: PageId, entry: Entry) -> Lookup {
         let stripe = entry.location().and_then(|at| self.table.stripe_of(at));
         Lookup { entry, stripe, redo: self.analysis.redo.get(&page).cloned() }
     }
@@ -246,6 +247,7 @@ impl Index {
             repairs,
             layout,
             codec: Codec::new(layout.compression, dictionary),
+            buffers: SpareBuffers::default(),
             external: Mutex::default(),
             page_end: page_end.0.max(analysed_end).into(),
             state: state.into(),
@@ -268,7 +270,37 @@ impl Index {
         if !self.is_page_number(page) {
             return Ok(Lookup::default());
         }
-        Ok(self.with_leaf(LeafId::of(page))?.lookup(page))
+        let state = self.with_leaf(LeafId::of(page))?;
+        Ok(state.lookup(page, state.entry(page)))
+    }
+
+    /// For many pages, with the leaves that are not loaded read together.
+    pub(super) fn lookups(&self, pages: &[PageId]) -> Result<Vec<Lookup>> {
+        let mut lookups = Vec::with_capacity(pages.len());
+        // Others get the lock in between.
+        for some in pages.chunks(256) {
+            let mut missing = Vec::new();
+            let state = self.state.lock();
+            lookups.extend(some.iter().map(|&page| {
+                if !self.is_page_number(page) {
+                    return Lookup::default();
+                }
+                let leaf = state.leaves.get(&LeafId::of(page));
+                if leaf.is_none() {
+                    missing.push(LeafId::of(page));
+                }
+                leaf.map_or_else(Lookup::default, |leaf| state.lookup(page, leaf.entry(page)))
+            }));
+            drop(state);
+            if !missing.is_empty() {
+                self.load_leaves_together(missing)?;
+                let first = lookups.len() - some.len();
+                for (lookup, page) in lookups[first..].iter_mut().zip(some) {
+                    *lookup = self.lookup(*page)?;
+                }
+            }
+        }
+        Ok(lookups)
     }
 
     pub(crate) fn entry(&self, page: PageId) -> Result<Entry> {

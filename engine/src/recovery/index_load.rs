@@ -125,6 +125,13 @@ impl State {
         self.leaves.insert(id, leaf);
         self.note_room(id);
     }
+
+    /// Another thread may have been quicker, and have changed the leaf since.
+    fn install_leaf_once(&mut self, id: LeafId, leaf: Leaf, counted: u64) {
+        if !self.leaves.contains_key(&id) {
+            self.install_leaf(id, leaf, counted);
+        }
+    }
 }
 
 impl Index {
@@ -155,9 +162,35 @@ impl Index {
             }
             (Leaf::decode(&copies.body.unwrap_or_default()), summary.totals().pages)
         };
-        let mut state = self.state.lock();
-        if !state.leaves.contains_key(&id) {
-            state.install_leaf(id, leaf, counted);
+        self.state.lock().install_leaf_once(id, leaf, counted);
+        Ok(())
+    }
+
+    /// Reads the first copies of these leaves in one submission. One that fails is left to
+    /// [`with_leaf`](Self::with_leaf), which knows what to do about that.
+    pub(super) fn load_leaves_together(&self, mut ids: Vec<LeafId>) -> Result<()> {
+        ids.sort_unstable();
+        ids.dedup();
+        if ids.len() < 2 || self.format1().is_some() {
+            return Ok(());
+        }
+        let mut wanted = Vec::with_capacity(ids.len());
+        for id in ids {
+            let summary = self.summary(Place::Leaf(id))?;
+            if let Some(at) = summary.addresses(Place::Leaf(id)).next()
+                && !summary.totals().has(Totals::UNKNOWN)
+            {
+                wanted.push((id, summary, at));
+            }
+        }
+        let mut bytes = AlignedBuf::zeroed(wanted.len() * BLOCK);
+        let blocks = wanted.iter().zip(bytes.chunks_mut(BLOCK));
+        let mut reads = Vec::from_iter(blocks.map(|((.., at), buf)| PageRead::new(*at, buf)));
+        self.volume.read_once(&mut reads);
+        for ((id, summary, _), read) in wanted.iter().zip(&reads).filter(|(_, read)| read.fault.is_none()) {
+            if let Some(leaf) = summary.body(Place::Leaf(*id), read.buf).map(Leaf::decode) {
+                self.state.lock().install_leaf_once(*id, leaf, summary.totals().pages);
+            }
         }
         Ok(())
     }

@@ -171,7 +171,7 @@ impl Index {
     /// Gives back the part of zone 0 that a small index is far from needing. No save may run meanwhile.
     pub(crate) fn punch_unused(&self) -> Result<()> {
         let last = Place::Leaf(LeafId::of(self.page_end()));
-        if last.directory() > 0 || last.first_block() > KEPT_IN_ZONE_0 / 2 {
+        if last.directory() > 0 || last.blocks()[0] > KEPT_IN_ZONE_0 / 3 {
             return Ok(());
         }
         self.log.guard(self.volume.punch(0, KEPT_IN_ZONE_0..TAIL_SLOTS.start))

@@ -254,7 +254,7 @@ impl<'a, 'log> Attempt<'a, 'log> {
             .write_record()
             .map_or(Vec::new(), |record| vec![record.block(), self.lookup.entry.lsn.block()]);
         let failed = if self.bad.is_empty() { None } else { self.lookup.image() };
-        let reads = ImageReads::read(failed, |reads| self.reader.fetch(blocks, reads))?;
+        let reads = ImageReads::read(&self.index.buffers, failed, |reads| self.reader.fetch(blocks, reads))?;
         if let Some((stripe, at)) = failed {
             let mut bytes = Vec::new();
             if reads.copy(stripe, at, &mut bytes)?.is_empty()
@@ -283,7 +283,7 @@ impl<'a, 'log> Attempt<'a, 'log> {
     fn read_backup(&mut self, write: &LastWrite) -> Result<Option<Base>> {
         let blocks: Vec<u64> = write.chain_blocks.blocks(self.lookup.entry.lsn).collect();
         let image = write.image_before.as_ref().map(|(stripe, at)| (stripe, *at));
-        let reads = ImageReads::read(image, |reads| self.reader.fetch(blocks, reads))?;
+        let reads = ImageReads::read(&self.index.buffers, image, |reads| self.reader.fetch(blocks, reads))?;
         let Some((stripe, at)) = image else { return Ok(None) };
         let mut bytes = Vec::new();
         if !reads.copy(stripe, at, &mut bytes)?.is_empty() {

@@ -4,21 +4,24 @@
 use std::ops::Range;
 
 use super::{Stream, Stripes};
+use crate::buffer::IoBuffer;
 use crate::ids::Span;
+use crate::lock::{Mutex, rank};
 use crate::log::Claim;
 use crate::page::Record;
 use crate::recovery::NewImage;
-use crate::stripe::{Location, RunWriter, Stripe};
+use crate::stripe::{Location, PlannedRun, Stripe};
 use crate::{Error, Result};
 
 pub(crate) struct StripeWrite<'a> {
     stripes: &'a Stripes,
     stream: Stream,
-    writer: &'a mut RunWriter,
     /// The last one takes the next images.
     held: Vec<Held>,
     written: Vec<(NewImage, Location)>,
-    /// How many of those a flush has covered.
+    /// How many of those have been planned, and not written yet.
+    unwritten: usize,
+    /// How many a flush has covered.
     flushed: usize,
 }
 
@@ -29,39 +32,70 @@ struct Held {
 }
 
 impl<'a> StripeWrite<'a> {
-    pub(crate) fn new(stripes: &'a Stripes, stream: Stream, writer: &'a mut RunWriter) -> StripeWrite<'a> {
-        StripeWrite { stripes, stream, writer, held: Vec::new(), written: Vec::new(), flushed: 0 }
+    pub(crate) fn new(stripes: &'a Stripes, stream: Stream) -> StripeWrite<'a> {
+        StripeWrite { stripes, stream, held: Vec::new(), written: Vec::new(), unwritten: 0, flushed: 0 }
     }
 
-    /// Writes the images, which lie end to end in `bytes` with the lengths that go with them.
-    pub(crate) fn add(&mut self, images: &[(NewImage, usize)], bytes: &[u8]) -> Result<()> {
-        if self.add_fitting(images, bytes)? == images.len() { Ok(()) } else { Err(Error::Full) }
+    pub(crate) fn add(&mut self, images: &[(NewImage, &[u8])], buffer: &mut IoBuffer) -> Result<()> {
+        if self.add_fitting(images, buffer)? == images.len() { Ok(()) } else { Err(Error::Full) }
     }
 
-    /// Like [`add`](Self::add), for as many of the first images as there is room for. Gives their number.
-    pub(crate) fn add_fitting(&mut self, images: &[(NewImage, usize)], mut bytes: &[u8]) -> Result<usize> {
-        let slices: Vec<&[u8]> =
-            images.iter().map(|(_, len)| bytes.split_off(..*len).expect("the lengths add up")).collect();
+    /// Writes as many of the first images as there is room for, and gives their number.
+    pub(crate) fn add_fitting(
+        &mut self,
+        images: &[(NewImage, &[u8])],
+        buffer: &mut IoBuffer,
+    ) -> Result<usize> {
         let mut done = 0;
-        while done < slices.len() {
-            let rest = &slices[done..];
-            let count = self.held.last().map_or(0, |held| RunWriter::fitting(&held.stripe, rest));
-            if count == 0 {
-                let stripe = match self.stripes.check_out(self.stream) {
-                    Err(Error::Full) => break,
-                    stripe => stripe?,
-                };
-                self.held.push(Held { stripe, recorded_groups: stripe.groups });
-                continue;
-            }
-            let held = self.held.last_mut().expect("some images fit in it");
-            let index = &self.stripes.index;
-            let locations = self.writer.write(&index.volume, &mut held.stripe, &rest[..count]);
-            let locations = locations.inspect_err(|_| index.log.halt_if_flush_failed())?;
-            self.written.extend(images[done..].iter().map(|(image, _)| *image).zip(locations));
+        while let Some(run) = self.plan(&images[done..])? {
+            let count = run.locations().len();
+            self.stripes.write_run(run, buffer)?;
+            self.unwritten -= count;
             done += count;
         }
         Ok(done)
+    }
+
+    /// Like [`add`](Self::add), for threads that share one write. They prepare and write their runs side by side.
+    pub(crate) fn add_shared(
+        shared: &Mutex<rank::StripeWrite, StripeWrite<'_>>,
+        mut images: &[(NewImage, &[u8])],
+        buffer: &mut IoBuffer,
+    ) -> Result<()> {
+        while !images.is_empty() {
+            let mut write = shared.lock();
+            let (run, stripes) = (write.plan(images)?.ok_or(Error::Full)?, write.stripes);
+            drop(write);
+            let count = run.locations().len();
+            stripes.write_run(run, buffer)?;
+            shared.lock().unwritten -= count;
+            images = &images[count..];
+        }
+        Ok(())
+    }
+
+    /// Gives places to the first images. `None` if there are none, or no stripe has room.
+    fn plan<'i>(&mut self, images: &[(NewImage, &'i [u8])]) -> Result<Option<PlannedRun<'i>>> {
+        while !images.is_empty() {
+            let bytes = images.iter().map(|(_, bytes)| *bytes);
+            if let Some(run) = self.held.last_mut().and_then(|held| PlannedRun::new(&mut held.stripe, bytes))
+            {
+                self.unwritten += run.locations().len();
+                self.written.extend(images.iter().map(|(image, _)| *image).zip(run.locations()));
+                return Ok(Some(run));
+            }
+            let stripe = match self.stripes.check_out(self.stream) {
+                Err(Error::Full) => break,
+                stripe => stripe?,
+            };
+            self.held.push(Held { stripe, recorded_groups: stripe.groups });
+        }
+        Ok(None)
+    }
+
+    /// Puts the images that several threads have added in the order of their pages' numbers.
+    pub(crate) fn sort_by_page(&mut self) {
+        self.written.sort_by_key(|(image, _)| image.page);
     }
 
     /// Makes the images durable, and has the index point to them. The log must be durable past their PageLSNs.
@@ -74,6 +108,7 @@ impl<'a> StripeWrite<'a> {
     }
 
     pub(crate) fn flush(&mut self) -> Result<()> {
+        assert_eq!(self.unwritten, 0, "a flush follows all the writes that it is to cover");
         let index = &self.stripes.index;
         index.log.guard(index.volume.flush())?;
         self.flushed = self.written.len();
@@ -101,6 +136,12 @@ impl<'a> StripeWrite<'a> {
         let spans = self.stripes.index.record_images(links, &stripes, &self.written[images], claim)?;
         self.held.iter_mut().for_each(|held| held.recorded_groups = held.stripe.groups);
         Ok(spans)
+    }
+}
+
+impl Stripes {
+    fn write_run(&self, run: PlannedRun<'_>, buffer: &mut IoBuffer) -> Result<()> {
+        run.write(&self.index.volume, buffer).inspect_err(|_| self.index.log.halt_if_flush_failed())
     }
 }
 

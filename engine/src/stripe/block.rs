@@ -114,6 +114,10 @@ impl Block {
         usize::from(self.first_image.get()).checked_sub(1).filter(|offset| *offset < PAYLOAD)
     }
 
+    pub(super) fn clear_header(&mut self) {
+        self.as_mut_bytes()[..HEADER].fill(0);
+    }
+
     pub(super) fn note_image_start(&mut self, offset: usize) {
         if self.first_image == 0 {
             self.first_image.set(offset as u16 + 1);

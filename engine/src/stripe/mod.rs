@@ -34,7 +34,7 @@ pub(crate) use self::groups::Groups;
 pub(crate) use self::image::{Image, ImageFacts};
 pub(crate) use self::read::ImageReads;
 pub(crate) use self::scan::scan;
-pub(crate) use self::write::RunWriter;
+pub(crate) use self::write::PlannedRun;
 use crate::event::Cause;
 
 /// Sixteen extents of data and two of parity.

@@ -4,21 +4,20 @@
 //! from the others. Every byte position is a code of its own, so callers may overwrite the header afterwards.
 
 use mendb_blockdev::BLOCK;
-use zerocopy::{FromBytes, IntoBytes};
 
-const WORDS: usize = BLOCK / size_of::<u64>();
+/// Bytes of each block that are summed at once. Their sums stay in registers.
+const COLUMN: usize = 64;
 
 /// P and Q of some blocks.
 struct Sums {
-    p: [u64; WORDS],
-    q: [u64; WORDS],
+    p: [u8; BLOCK],
+    q: [u8; BLOCK],
 }
 
-/// Doubles eight field elements at once.
-#[inline]
-fn double(word: u64) -> u64 {
-    let overflow = word & 0x8080_8080_8080_8080;
-    ((word ^ overflow) << 1) ^ ((overflow << 1).wrapping_sub(overflow >> 7) & 0x1d1d_1d1d_1d1d_1d1d)
+/// Without a branch, so that the compiler can double many at once.
+#[inline(always)]
+fn double(byte: u8) -> u8 {
+    (byte << 1) ^ ((byte.cast_signed() >> 7).cast_unsigned() & 0x1d)
 }
 
 fn multiply(mut a: u8, b: u8) -> u8 {
@@ -27,7 +26,7 @@ fn multiply(mut a: u8, b: u8) -> u8 {
         if b >> bit & 1 == 1 {
             product ^= a;
         }
-        a = double(a.into()) as u8;
+        a = double(a);
     }
     product
 }
@@ -46,17 +45,19 @@ fn multiples_of(factor: u8) -> [u8; 256] {
 
 /// Leaves the `missing` blocks out, as if they were zeroes.
 fn sums(data: &[&mut [u8]], missing: &[usize]) -> Sums {
-    let mut sums = Sums { p: [0; WORDS], q: [0; WORDS] };
-    for (i, block) in data.iter().enumerate().rev() {
-        let words = if missing.contains(&i) {
-            &[0; WORDS]
-        } else {
-            <[u64; WORDS]>::ref_from_bytes(block).expect("one aligned block")
-        };
-        for ((p, q), word) in sums.p.iter_mut().zip(&mut sums.q).zip(words) {
-            *p ^= word;
-            *q = double(*q) ^ word;
+    let block = |i: usize| if missing.contains(&i) { &[0; BLOCK][..] } else { &*data[i] };
+    let blocks = Vec::from_iter((0..data.len()).rev().map(|i| block(i).as_chunks::<COLUMN>().0));
+    let mut sums = Sums { p: [0; BLOCK], q: [0; BLOCK] };
+    for column in 0..BLOCK / COLUMN {
+        let (mut p, mut q) = ([0; COLUMN], [0; COLUMN]);
+        for block in &blocks {
+            for ((p, q), byte) in p.iter_mut().zip(&mut q).zip(&block[column]) {
+                *p ^= byte;
+                *q = double(*q) ^ byte;
+            }
         }
+        sums.p.as_chunks_mut().0[column] = p;
+        sums.q.as_chunks_mut().0[column] = q;
     }
     sums
 }
@@ -66,14 +67,14 @@ pub(super) fn encode(group: &mut [&mut [u8]], width: usize) {
     let (data, parities) = group.split_at_mut(width);
     let Sums { p, q } = sums(data, &[]);
     for (block, sum) in parities.iter_mut().zip([&p, &q]) {
-        block.copy_from_slice(sum.as_bytes());
+        block.copy_from_slice(sum);
     }
 }
 
 /// Whether the parities agree with the data, from byte `from` on.
 pub(super) fn agrees(group: &[&mut [u8]], width: usize, from: usize) -> bool {
     let Sums { p, q } = sums(&group[..width], &[]);
-    group[width..].iter().zip([&p, &q]).all(|(block, sum)| block[from..] == sum.as_bytes()[from..])
+    group[width..].iter().zip([&p, &q]).all(|(block, sum)| block[from..] == sum[from..])
 }
 
 /// Fills the `missing` blocks of `group`, which ascend and are no more than its parities.
@@ -82,8 +83,8 @@ pub(super) fn decode(group: &mut [&mut [u8]], width: usize, missing: &[usize]) {
     let (data, parities) = group.split_at_mut(width);
     let partial = sums(data, missing);
     // What the missing data blocks add up to.
-    let p = |i: usize| parities[0][i] ^ partial.p.as_bytes()[i];
-    let q = |i: usize| parities[1][i] ^ partial.q.as_bytes()[i];
+    let p = |i: usize| parities[0][i] ^ partial.p[i];
+    let q = |i: usize| parities[1][i] ^ partial.q[i];
     match *missing {
         [x, y] if y < width => {
             let divisor = inverse(power_of_two(x) ^ power_of_two(y));
@@ -101,7 +102,7 @@ pub(super) fn decode(group: &mut [&mut [u8]], width: usize, missing: &[usize]) {
             }
         }
         [x, ..] if x < width => {
-            for ((byte, stored), summed) in data[x].iter_mut().zip(&*parities[0]).zip(partial.p.as_bytes()) {
+            for ((byte, stored), summed) in data[x].iter_mut().zip(&*parities[0]).zip(partial.p) {
                 *byte = stored ^ summed;
             }
         }
@@ -110,7 +111,7 @@ pub(super) fn decode(group: &mut [&mut [u8]], width: usize, missing: &[usize]) {
     if missing.iter().any(|block| *block >= width) {
         let Sums { p, q } = sums(data, &[]);
         for block in missing.iter().filter_map(|block| block.checked_sub(width)) {
-            parities[block].copy_from_slice([&p, &q][block].as_bytes());
+            parities[block].copy_from_slice([&p, &q][block]);
         }
     }
 }

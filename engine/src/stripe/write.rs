@@ -1,74 +1,85 @@
 //! Writing images as one run of whole groups with their parity. Nothing is read first, and nothing is overwritten.
 
-use mendb_blockdev::{AlignedBuf, BLOCK, PageWrite, Volume};
+use mendb_blockdev::{BLOCK, PageWrite, Volume};
 
-use super::block::Block;
+use super::block::{Block, HEADER};
 use super::{GROUPS, Location, MAX_RUN, PAYLOAD, Run, Stripe, parity};
+use crate::buffer::IoBuffer;
 use crate::{Error, Result};
 
-/// Keeps its buffer from one run to the next.
-#[derive(Default)]
-pub(crate) struct RunWriter {
-    buffer: Option<AlignedBuf>,
+/// Images that have their places, and have yet to be written. The runs of a stripe may be written in any order.
+#[must_use]
+pub(crate) struct PlannedRun<'a> {
+    stripe: Stripe,
+    run: Run,
+    images: Vec<&'a [u8]>,
 }
 
-impl RunWriter {
-    /// How many of `images`, from the first on, the next run of `stripe` can take.
-    pub(crate) fn fitting(stripe: &Stripe, images: &[&[u8]]) -> usize {
-        let mut room = usize::from(MAX_RUN.min(GROUPS - stripe.groups)) * stripe.extents.width() * PAYLOAD;
-        for (count, image) in images.iter().enumerate() {
-            let Some(left) = room.checked_sub(image.len()) else { return count };
-            room = left;
+impl<'a> PlannedRun<'a> {
+    /// Gives the next groups of `stripe` to as many of the first `images` as one run can take. Those groups are spent
+    /// from then on. `None` if not even one fits.
+    pub(crate) fn new(stripe: &mut Stripe, images: impl Iterator<Item = &'a [u8]>) -> Option<PlannedRun<'a>> {
+        let group_bytes = stripe.extents.width() * PAYLOAD;
+        let room = usize::from(MAX_RUN.min(GROUPS - stripe.groups)) * group_bytes;
+        let mut fitting = Vec::new();
+        let mut total = 0;
+        for image in images {
+            if total + image.len() > room {
+                break;
+            }
+            total += image.len();
+            fitting.push(image);
         }
-        images.len()
-    }
-
-    /// Writes `images`, which must fit, to the next groups of `stripe`, without a flush. Those groups are spent
-    /// whether or not it succeeds.
-    pub(crate) fn write(
-        &mut self,
-        volume: &Volume,
-        stripe: &mut Stripe,
-        images: &[&[u8]],
-    ) -> Result<Vec<Location>> {
-        let extents = stripe.extents;
-        let total: usize = images.iter().map(|image| image.len()).sum();
-        let groups = total.div_ceil(extents.width() * PAYLOAD);
-        let run = Run { first: stripe.groups, groups: groups as u16 };
+        if fitting.is_empty() {
+            return None;
+        }
+        let run = Run { first: stripe.groups, groups: total.div_ceil(group_bytes) as u16 };
         assert!((1..=MAX_RUN).contains(&run.groups) && run.end() <= GROUPS, "the run lies within the stripe");
         stripe.groups = run.end();
+        Some(PlannedRun { stripe: *stripe, run, images: fitting })
+    }
 
-        let len = extents.len() * groups * BLOCK;
-        self.buffer.take_if(|buffer| buffer.len() < len);
-        let bytes = &mut self.buffer.get_or_insert_with(|| AlignedBuf::zeroed(len))[..len];
-        bytes[..extents.width() * groups * BLOCK].fill(0);
-        let locations = lay_out(bytes, stripe, run, images);
+    /// One for each of its images.
+    pub(crate) fn locations(&self) -> impl ExactSizeIterator<Item = Location> {
+        let mut end = 0;
+        self.images.iter().map(move |image| {
+            let len = u16::try_from(image.len()).expect("an image is shorter than the largest page");
+            end += u32::from(len);
+            Location { stripe: self.stripe.id, run: self.run, position: end - u32::from(len), len }
+        })
+    }
+
+    /// Without a flush.
+    pub(crate) fn write(self, volume: &Volume, buffer: &mut IoBuffer) -> Result<()> {
+        let PlannedRun { stripe, run, images } = self;
+        let (extents, groups) = (stripe.extents, usize::from(run.groups));
+        let bytes = buffer.prepare(extents.len() * groups * BLOCK);
+        lay_out(&mut bytes[..extents.width() * groups * BLOCK], &images);
         for row in 0..groups {
             let mut group: Vec<&mut [u8]> = bytes.chunks_mut(BLOCK).skip(row).step_by(groups).collect();
             parity::encode(&mut group, extents.width());
             for (extent, block) in group.into_iter().enumerate() {
-                Block::of_mut(block).set_identity(stripe, extent, run);
+                Block::of_mut(block).set_identity(&stripe, extent, run);
             }
         }
         let mut writes: Vec<_> = (bytes.chunks_mut(BLOCK).enumerate())
             .map(|(number, buf)| PageWrite::new(stripe.address(run.cell(number)), buf))
             .collect();
-        volume.write(&mut writes).map_err(Error::device)?;
-        Ok(locations)
+        volume.write(&mut writes).map_err(Error::device)
     }
 }
 
-/// Copies the images end to end into the payloads of `blocks`.
-fn lay_out(blocks: &mut [u8], stripe: &Stripe, run: Run, images: &[&[u8]]) -> Vec<Location> {
-    let mut locations = Vec::with_capacity(images.len());
+/// Copies the images end to end into the payloads of `blocks`, with zeroes after the last.
+fn lay_out(blocks: &mut [u8], images: &[&[u8]]) {
     let mut position = 0;
     for image in images {
-        let len = u16::try_from(image.len()).expect("an image is shorter than the largest page");
-        locations.push(Location { stripe: stripe.id, run, position: position as u32, len });
         let mut rest = *image;
         while !rest.is_empty() {
             let block = Block::of_mut(&mut blocks[position / PAYLOAD * BLOCK..][..BLOCK]);
             let offset = position % PAYLOAD;
+            if offset == 0 {
+                block.clear_header();
+            }
             if rest.len() == image.len() {
                 block.note_image_start(offset);
             }
@@ -78,5 +89,9 @@ fn lay_out(blocks: &mut [u8], stripe: &Stripe, run: Run, images: &[&[u8]]) -> Ve
             rest = later;
         }
     }
-    locations
+    let end = match position % PAYLOAD {
+        0 => position / PAYLOAD * BLOCK,
+        offset => position / PAYLOAD * BLOCK + HEADER + offset,
+    };
+    blocks[end..].fill(0);
 }

@@ -16,29 +16,37 @@ use std::ops::Range;
 use super::write::{Attempt, NewRow};
 use super::{Context, Txn, Txns, WriteKind};
 use crate::btree::{NewLeaf, Opening, shortest_separator};
+use crate::buffer::IoBuffer;
 use crate::counters::{Counter, count};
 use crate::ids::{PageId, TreeId, TxnId};
+use crate::lock::Mutex;
 use crate::log::Claim;
 use crate::page::{Fences, NodeBuilder, Owner, Record, Shape, Stamp, Version, row_size};
 use crate::pool::Images;
 use crate::space::{Stream, StripeWrite};
-use crate::stripe::RunWriter;
-use crate::{Error, Result};
+use crate::{Error, Result, parallel};
 
 /// Bytes of rows that callers hand over at once.
 pub(super) const BATCH_BYTES: usize = 4 << 20;
 /// A write ends on a whole group and takes a flush of its own. For fewer bytes, the log costs less than that.
 pub(super) const MIN_UNLOGGED_BYTES: usize = 128 << 10;
+/// The least that a thread builds and writes at once. Each piece ends on a whole group.
+const PIECE_BYTES: usize = 1 << 20;
 /// Others may keep changing the tree around the gap.
 const MAX_TRIES: usize = 32;
 
 /// The buffers of unlogged writes. Their lock admits one write at a time.
-#[derive(Default)]
 pub(super) struct Unlogged {
     /// How many need the log to have every row.
     suspensions: u32,
-    images: Images,
-    writer: RunWriter,
+    /// For each thread. While one piece of a write is on its way to the device, another thread builds the next.
+    buffers: Vec<(Images, IoBuffer)>,
+}
+
+impl Unlogged {
+    pub(super) fn new(threads: usize) -> Unlogged {
+        Unlogged { suspensions: 0, buffers: (0..threads).map(|_| Default::default()).collect() }
+    }
 }
 
 /// While this is held, every row goes through the log.
@@ -160,32 +168,44 @@ impl Txn {
     ) -> Result<usize> {
         let (trees, pool) = (&cx.txns.trees, &cx.txns.trees.pool);
         let Some(PlannedLeaf { high, .. }) = leaves.last() else { return Ok(0) };
-        let Unlogged { suspensions, images, writer } = &mut *cx.txns.unlogged.lock();
+        let Unlogged { suspensions, buffers } = &mut *cx.txns.unlogged.lock();
         if *suspensions > 0 || !cx.room.admit_unlogged(leaves.len())? || !self.has_gap(cx, tree, low, high)? {
             return Ok(0);
         }
-        let numbers = match trees.numbers.reserve(leaves.len()) {
+        let mut numbers = match trees.numbers.reserve(leaves.len()) {
             Err(Error::Full) => return Ok(0),
             numbers => numbers?,
         };
+        numbers.sort_unstable_by_key(|number| number.page);
+        let links =
+            leaves.iter().zip(&numbers).map(|(leaf, number)| NewLeaf { page: number.page, high: &leaf.high });
+        let links = Vec::from_iter(links);
         let stamp = self.log_load(cx, tree, low, high, leaves.len())?;
 
-        images.clear();
-        let mut links = Vec::with_capacity(leaves.len());
-        for (leaf, page) in leaves.iter().zip(numbers.iter().map(|number| number.page)) {
-            let low = links.last().map_or(low, |before: &NewLeaf<'_>| before.high);
-            let fences = Fences { low, high: Some(&leaf.high), foster: None };
-            let node = build_leaf(pool.page_size, page, tree, fences, stamp, &rows[leaf.rows.clone()]);
-            images.add_new(node.node(), &pool.index.codec);
-            links.push(NewLeaf { page, high: &leaf.high });
-        }
-        // Otherwise a crash could leave images whose PageLSN the log then gives to something else.
-        pool.log.flush_to(images.log_needed())?;
-        let mut write = StripeWrite::new(&pool.stripes, Stream::WriteBack, writer);
-        match write.add(&images.list, &images.bytes) {
+        let shared = Mutex::new(StripeWrite::new(&pool.stripes, Stream::WriteBack));
+        let pieces =
+            if buffers.len() == 1 { 1 } else { (leaves.len() * pool.page_size / PIECE_BYTES).max(1) };
+        let positions = Vec::from_iter(0..leaves.len());
+        let pieces = Vec::from_iter(positions.chunks(leaves.len().div_ceil(pieces)));
+        let written = parallel::for_each(buffers, &pieces, |(images, buffer), piece| {
+            images.clear();
+            for &i in *piece {
+                let low = if i == 0 { low } else { links[i - 1].high };
+                let fences = Fences { low, high: Some(links[i].high), foster: None };
+                let rows = &rows[leaves[i].rows.clone()];
+                let node = build_leaf(pool.page_size, links[i].page, tree, fences, stamp, rows);
+                images.add_new(node.node(), &pool.index.codec);
+            }
+            // Otherwise a crash could leave images whose PageLSN the log then gives to something else.
+            pool.log.flush_to(images.log_needed())?;
+            StripeWrite::add_shared(&shared, &images.each(), buffer)
+        });
+        let mut write = shared.into_inner();
+        match written {
             Err(Error::Full) => return Ok(0),
-            added => added.and_then(|()| write.flush())?,
+            written => written.and_then(|()| write.flush())?,
         }
+        write.sort_by_page();
         self.link(cx, tree, low, &links, &mut write)
     }
 

@@ -3,17 +3,39 @@
 use std::sync::Arc;
 
 use super::write::{Attempt, NewRow};
-use super::{Context, TableState, Txn};
-use crate::btree::Seek;
+use super::{Context, TableState, Txn, WriteKind};
+use crate::btree::{Lookahead, Seek};
 use crate::ids::{TreeId, TxnId};
 use crate::page::{CellKind, max_inline};
 use crate::pool::Mode;
 use crate::{Result, check_key, check_value};
 
+/// Leaves that are written under one latch on the branch above them. That holds up others' splits of its children.
+const LEAVES_IN_A_RUN: usize = 32;
+
 /// One row of a batch.
 pub(crate) struct BatchRow<'a> {
-    pub key: &'a [u8],
-    pub value: &'a [u8],
+    /// The start of the key as a number, which sorts quicker.
+    head: u64,
+    key: &'a [u8],
+    value: &'a [u8],
+}
+
+impl<'a> BatchRow<'a> {
+    pub(crate) fn new(key: &'a [u8], value: &'a [u8]) -> BatchRow<'a> {
+        let head =
+            key.first_chunk().copied().unwrap_or_else(|| std::array::from_fn(|i| *key.get(i).unwrap_or(&0)));
+        BatchRow { head: u64::from_be_bytes(head), key, value }
+    }
+}
+
+/// Why a run of rows has ended.
+#[derive(PartialEq, Eq)]
+enum RunEnd {
+    /// Another can start at the next row, if there is one.
+    Pause,
+    /// The next row needs more than room in its leaf: chunks, a garbage note, or a look at another transaction.
+    SpecialRow,
 }
 
 impl Txn {
@@ -31,51 +53,74 @@ impl Txn {
             }
             // The sort is stable, and `dedup` keeps the first of equals.
             rows.reverse();
-            rows.sort_by_key(|row| row.key);
-            rows.dedup_by_key(|row| row.key);
-            let trees = &cx.txns.trees;
+            rows.sort_by_key(|row| (row.head, row.key));
+            rows.dedup_by_key(|row| (row.head, row.key));
+            let mut large = Vec::new();
             let mut rest = &rows[..];
             while !rest.is_empty() {
-                let lookahead = trees.look_ahead(table.tree, rest.iter().map(|row| row.key))?;
+                let lookahead = cx.txns.trees.look_ahead(table.tree, rest.iter().map(|row| row.key))?;
                 let mut done = 0;
                 while done < lookahead.len() {
-                    trees.prefetch(&lookahead, done, Mode::Exclusive);
-                    match txn.put_neighbours(cx, table.tree, &rest[done..])? {
-                        0 => {
-                            txn.put_row(cx, table.tree, rest[done].key, rest[done].value)?;
-                            done += 1;
-                        }
-                        written => done += written,
+                    if txn.put_run(cx, table.tree, rest, &lookahead, &mut done)? == RunEnd::SpecialRow {
+                        large.extend(txn.put_row(cx, table.tree, rest[done].key, rest[done].value)?);
+                        done += 1;
                     }
                 }
                 rest = &rest[done..];
             }
-            Ok(())
+            txn.write_chunks(cx, table.tree, &large)
         })
     }
 
-    /// Writes the first of `rows` that go into one leaf, under one latch, and gives their number. It stops at a row
-    /// that needs more than a free slot: a split, chunks, a garbage note, or a look at another transaction.
-    fn put_neighbours(&mut self, cx: Context<'_>, tree: TreeId, rows: &[BatchRow<'_>]) -> Result<usize> {
+    /// Writes rows from `done` on, and counts them there. Those of one leaf share its latch, and those of nearby leaves
+    /// share the top of their descent.
+    fn put_run(
+        &mut self,
+        cx: Context<'_>,
+        tree: TreeId,
+        rows: &[BatchRow<'_>],
+        lookahead: &Lookahead<'_>,
+        done: &mut usize,
+    ) -> Result<RunEnd> {
         let trees = &cx.txns.trees;
         let max_inline = max_inline(trees.pool.page_size);
-        // Counted outside the step, which starts again after a wait for the log.
-        let mut written = 0;
-        self.attempt(cx, super::WriteKind::Put, |txn, chain| {
+        self.attempt(cx, WriteKind::Put, |txn, chain| {
             let own = chain.txn;
             let is_free = |holder: TxnId| holder == own || cx.view.sees(holder);
-            let mut leaf = trees.leaf(tree, Seek::At(rows[written].key), Mode::Exclusive)?;
-            for &BatchRow { key, value } in &rows[written..] {
-                let node = leaf.node();
-                if !node.covers(key) || !is_free(node.void()) || key.len() + value.len() > max_inline {
-                    break;
+            let first = rows[*done].key;
+            let mut branch = trees.branch_above(tree, first);
+            let mut leaf = match branch.as_ref().and_then(|branch| trees.leaf_beneath(branch, first)) {
+                Some(leaf) => leaf,
+                None => {
+                    branch = None;
+                    trees.leaf(tree, Seek::At(first), Mode::Exclusive)?
                 }
+            };
+            let mut leaves = 1;
+            while let Some(&BatchRow { key, value, .. }) = rows.get(*done) {
+                if !leaf.node().covers(key) {
+                    drop(leaf);
+                    trees.prefetch(lookahead, *done, Mode::Exclusive);
+                    let goes_on =
+                        *done < lookahead.len() && leaves < LEAVES_IN_A_RUN && cx.room.admits(WriteKind::Put);
+                    let Some(branch) = branch.as_ref().filter(|_| goes_on) else { break };
+                    let Some(next) = trees.leaf_beneath(branch, key) else { break };
+                    leaf = next;
+                    leaves += 1;
+                }
+                let node = leaf.node();
                 let place = node.search(key);
                 let before = place.ok().map(|slot| node.version(slot));
-                if before.is_some_and(|before| before.kind == CellKind::Large || !is_free(before.stamp.txn))
-                    || !node.fits_row(place, key, value.len())
+                if !is_free(node.void())
+                    || key.len() + value.len() > max_inline
+                    || before
+                        .is_some_and(|before| before.kind == CellKind::Large || !is_free(before.stamp.txn))
                 {
-                    break;
+                    return Ok(Attempt::Done(RunEnd::SpecialRow));
+                }
+                if !node.fits_row(place, key, value.len()) {
+                    drop(branch);
+                    return trees.make_room(leaf, key, cx.txns.horizon()).map(|()| Attempt::Again);
                 }
                 txn.write_in_leaf(
                     cx,
@@ -84,9 +129,9 @@ impl Txn {
                     place,
                     NewRow { key, kind: CellKind::Inline, value },
                 )?;
-                written += 1;
+                *done += 1;
             }
-            Ok(Attempt::Done(written))
+            Ok(Attempt::Done(RunEnd::Pause))
         })
     }
 }

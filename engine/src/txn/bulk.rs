@@ -52,8 +52,8 @@ impl<'a> BulkLoad<'a> {
             self.push(key, CellKind::Inline, value);
         } else {
             let reference = self.txn.statement(cx, self.table, |txn| {
-                let reference = txn.new_reference(cx, value.len())?;
-                txn.write_chunks(cx, tree, reference, value).map(|()| reference)
+                let large = [txn.new_large(cx, value)?];
+                txn.write_chunks(cx, tree, &large).map(|()| large[0].reference)
             })?;
             self.push(key, CellKind::Large, reference.as_bytes());
         }

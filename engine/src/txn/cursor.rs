@@ -333,10 +333,8 @@ impl<'a> Scan<'a> {
         txns.trees.pool.prefetch(leaf.page(), prefetched, PREFETCH_BYTES - prefetched);
         self.upcoming = Upcoming { page: upcoming, prefetched: 0 };
         let leaf = leaf.pin();
-        for branch in branches_ahead {
-            if std::mem::replace(&mut self.last_read_ahead, branch) != branch {
-                txns.trees.read_leaves_ahead(branch);
-            }
+        if !branches_ahead.is_empty() {
+            txns.trees.read_leaves_ahead(&branches_ahead, &mut self.last_read_ahead);
         }
         Ok(leaf)
     }

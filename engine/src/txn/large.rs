@@ -39,6 +39,12 @@ pub(super) struct ChunkKey {
     number: U32,
 }
 
+/// A value whose chunks have yet to be written.
+pub(super) struct LargeValue<'a> {
+    pub reference: Reference,
+    bytes: &'a [u8],
+}
+
 impl Reference {
     fn new(txn: TxnId, serial: u32, len: usize) -> Reference {
         Reference { txn: txn.0.into(), serial: serial.into(), len: (len as u32).into() }
@@ -71,40 +77,48 @@ pub(crate) fn noted_table(note: &[u8]) -> Option<TreeId> {
 }
 
 impl Txn {
-    /// Names a new large value of `len` bytes.
-    pub(super) fn new_reference(&mut self, cx: Context<'_>, len: usize) -> Result<Reference> {
+    /// Names a new large value.
+    pub(super) fn new_large<'v>(&mut self, cx: Context<'_>, bytes: &'v [u8]) -> Result<LargeValue<'v>> {
         // The chunks' keys hold the transaction's id, which it gets with its first attempt to write.
         let id = self.attempt(cx, WriteKind::Put, |_, chain| Ok(Attempt::Done(chain.txn)))?;
         self.large_values = self.large_values.checked_add(1).ok_or_else(|| cx.txns.too_large())?;
-        Ok(Reference::new(id, self.large_values, len))
+        Ok(LargeValue { reference: Reference::new(id, self.large_values, bytes.len()), bytes })
     }
 
+    /// The values must have been named in this order, so that their chunks are one run of keys.
     pub(super) fn write_chunks(
         &mut self,
         cx: Context<'_>,
         tree: TreeId,
-        reference: Reference,
-        value: &[u8],
+        values: &[LargeValue<'_>],
     ) -> Result<()> {
         let chunk_len = cx.txns.chunk_len();
-        let count = value.len().div_ceil(chunk_len);
+        let mut chunks = values.iter().flat_map(|LargeValue { reference, bytes }| {
+            bytes
+                .chunks(chunk_len)
+                .enumerate()
+                .map(move |(number, chunk)| (reference.chunk(tree, number), chunk))
+        });
+        let mut left: usize = values.iter().map(|value| value.bytes.len().div_ceil(chunk_len)).sum();
+        let full_batch = BATCH_BYTES / chunk_len;
         let mut appender = Appender::among_other_rows(TreeId::CHUNKS);
-        let mut done = 0;
-        while done < count {
-            let end = count.min(done + BATCH_BYTES / chunk_len);
-            let keys = Vec::from_iter((done..end).map(|number| reference.chunk(tree, number)));
-            let chunks = keys.iter().zip(value[done * chunk_len..].chunks(chunk_len));
-            let rows = Vec::from_iter(chunks.map(|(key, value)| NewRow {
+        let mut waiting = Vec::new();
+        while left > 0 {
+            // A short rest would have to go through the log.
+            let (count, batch) = if left <= full_batch + full_batch / 8 {
+                (left, Batch::Last)
+            } else {
+                (full_batch, Batch::NotLast)
+            };
+            waiting.extend(chunks.by_ref().take(count - waiting.len()));
+            let rows = Vec::from_iter(waiting.iter().map(|(key, value): &(ChunkKey, &[u8])| NewRow {
                 key: key.as_bytes(),
                 kind: CellKind::Inline,
                 value,
             }));
-            done += self.append(
-                cx,
-                &mut appender,
-                &rows,
-                if end == count { Batch::Last } else { Batch::NotLast },
-            )?;
+            let written = self.append(cx, &mut appender, &rows, batch)?;
+            waiting.drain(..written);
+            left -= written;
         }
         Ok(())
     }

@@ -66,6 +66,8 @@ pub(crate) enum WriteKind {
 pub(crate) trait AdmissionControl {
     /// Before each write: waits until the stripes have room for it.
     fn admit(&self, kind: WriteKind) -> Result<()>;
+    /// Whether [`admit`](Self::admit) would return at once. Latches may be held.
+    fn admits(&self, kind: WriteKind) -> bool;
     /// Before so many leaves go straight to the stripes: makes room for them and their records. False if room is so
     /// short that they had better go through the cache.
     fn admit_unlogged(&self, leaves: usize) -> Result<bool>;
@@ -119,7 +121,7 @@ impl Txns {
             expired_below: 0.into(),
             small_commits: Default::default(),
             tables: Mutex::default(),
-            unlogged: Mutex::default(),
+            unlogged: Unlogged::new(options.write_threads()).into(),
             min_unlogged_bytes: if options.small_thresholds { 0 } else { MIN_UNLOGGED_BYTES },
             skip_index: SkipIndex::default(),
             ghost_runs: GhostRuns::default(),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use zerocopy::IntoBytes;
 
-use super::large::Reference;
+use super::large::{LargeValue, Reference};
 use super::read::OwnChanges;
 use super::read_set::ReadSet;
 use super::registry::Status;
@@ -100,19 +100,28 @@ impl Txn {
         self.statement(cx, table, |txn| {
             check_key(key)?;
             check_value(value)?;
-            txn.put_row(cx, table.tree, key, value)
+            match txn.put_row(cx, table.tree, key, value)? {
+                Some(large) => txn.write_chunks(cx, table.tree, &[large]),
+                None => Ok(()),
+            }
         })
     }
 
+    /// The caller must write the chunks of a large value. Its row comes first, so that a conflict shows before that.
     #[inline]
-    pub(super) fn put_row(&mut self, cx: Context<'_>, tree: TreeId, key: &[u8], value: &[u8]) -> Result<()> {
+    pub(super) fn put_row<'v>(
+        &mut self,
+        cx: Context<'_>,
+        tree: TreeId,
+        key: &[u8],
+        value: &'v [u8],
+    ) -> Result<Option<LargeValue<'v>>> {
         if key.len() + value.len() <= max_inline(cx.txns.trees.pool.page_size) {
-            return self.replace(cx, tree, key, CellKind::Inline, value).map(drop);
+            return self.replace(cx, tree, key, CellKind::Inline, value).map(|_| None);
         }
-        let reference = self.new_reference(cx, value.len())?;
-        // The row comes first, so that a conflict shows before the chunks are written.
-        self.replace(cx, tree, key, CellKind::Large, reference.as_bytes())?;
-        self.write_chunks(cx, tree, reference, value)
+        let large = self.new_large(cx, value)?;
+        self.replace(cx, tree, key, CellKind::Large, large.reference.as_bytes())?;
+        Ok(Some(large))
     }
 
     pub(crate) fn delete(&mut self, cx: Context<'_>, table: &Arc<TableState>, key: &[u8]) -> Result<bool> {

@@ -70,6 +70,8 @@ fn assert_thorough(tally: &Tally) {
         WindowLost,
         Graft,
         Prewrite,
+        LastBlockInPlace,
+        LastBlockMoved,
         Dictionary,
     ];
     let media = [CutInBackupFile, CutInArchiveFile, Restore, Salvage, Replacement];

@@ -46,6 +46,9 @@ pub(crate) enum Event {
     Graft,
     /// A segment of the log was filled with zeroes ahead of its use.
     Prewrite,
+    /// The log's last block was written to its own place, and had to leave that in a flush of its own.
+    LastBlockInPlace,
+    LastBlockMoved,
     /// The store that a cut left had one.
     Dictionary,
     Restore,

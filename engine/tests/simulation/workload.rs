@@ -186,6 +186,18 @@ impl<'a> Workload<'a> {
             open.writes.extend(gone.into_iter().map(|key| ((name.clone(), key), None)));
             return Ok(());
         }
+        if kind > 6 {
+            let rows = Vec::from_iter((first..first + count).map(|n| (self.key(&name, n), self.value())));
+            let open = &mut self.open[at];
+            match open.tx.put_many(&table, rows.iter().map(|(key, value)| (key, value))) {
+                Ok(()) => open
+                    .writes
+                    .extend(rows.into_iter().map(|(key, value)| ((name.clone(), key), Some(value)))),
+                Err(Error::Full) if self.may_be_full => self.refusals += 1,
+                Err(error) => return Err(error),
+            }
+            return Ok(());
+        }
         for n in first..first + count {
             let (key, value) = (self.key(&name, n), (kind > 2).then(|| self.value()));
             let open = &mut self.open[at];

@@ -298,6 +298,8 @@ impl World {
             let done = mendb::measure_work(|| result = work(self, db.clone()));
             self.tally.add(Event::Graft, done.grafts);
             self.tally.add(Event::Prewrite, done.prewrites);
+            self.tally.add(Event::LastBlockInPlace, done.last_blocks_in_place);
+            self.tally.add(Event::LastBlockMoved, done.last_blocks_moved);
             testing::kill(&db);
             let cleaning = testing::cleaning(&db);
             has_cleaned = cleaning.begun > 0;

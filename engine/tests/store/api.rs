@@ -225,3 +225,29 @@ fn put_many_reads_its_misses_together_and_descends_once_for_neighbours() {
     let work = measure_work(|| tx.put_many(&rig.table, (0..5000).map(|i| (key(i), "v"))).unwrap());
     assert!(work.descents < 250, "{work:?}");
 }
+
+#[test]
+fn batches_from_several_threads_share_a_deep_tree() {
+    let dir = tempfile::tempdir().unwrap();
+    let db = mendb::Options::new().cache_size(4 << 20).open(dir.path().join("store")).unwrap();
+    let table = db.table("t").unwrap();
+    // Keys that differ late make branches narrow, and those that differ only past eight bytes test the sort.
+    let key = |i: u64| [&bytes(i / 3, 2)[..], &[0; 200], &i.to_le_bytes()].concat();
+    std::thread::scope(|threads| {
+        for thread in 0..3 {
+            let (db, table) = (&db, &table);
+            threads.spawn(move || {
+                for batch in 0..20 {
+                    let rows =
+                        || (batch * 300..batch * 300 + 400).map(|i| (key(3 * i + thread), bytes(batch, 150)));
+                    db.write(|tx| tx.put_many(table, rows())).unwrap();
+                }
+            });
+        }
+    });
+    let expected = (0..3 * 6100).map(|i| (key(i), bytes((i / 900).min(19), 150)));
+    assert!(crate::rig::read_all(&db, &table).unwrap() == expected.collect());
+    let level = |page| db.inspect_page(page).unwrap().node.unwrap().level;
+    assert!(db.inspect_pages().unwrap().into_iter().any(|page| level(page) >= 3));
+    assert_clean(&db);
+}

@@ -3,7 +3,7 @@
 use mendb::{Db, Durability, Error, Options, Snapshot, Table, Transaction, measure_work};
 use mendb_blockdev::sim::Simulator;
 
-use crate::rig::{MIB, Rig, Rows, assert_clean, bytes, key};
+use crate::rig::{MIB, PAGE, Rig, Rows, assert_clean, bytes, extents, key};
 
 fn relaxed(db: &Db) -> Transaction {
     let mut tx = db.begin().unwrap();
@@ -295,6 +295,41 @@ fn descending_keys_fill_pages_about_as_well_as_ascending_ones() {
         let (up, down) = (pages(runs, value_len, false), pages(runs, value_len, true));
         assert!(down * 100 <= up * 110, "{runs} runs of {value_len} bytes: {down} pages against {up}");
     }
+}
+
+#[test]
+fn splits_among_large_rows_log_few_of_them_again_and_fill_their_leaves() {
+    const ROWS: u64 = 3000;
+    let rig = Rig::on(Simulator::file(1), Options::new());
+    let (tx, start) = (relaxed(&rig.db), rig.db.health().log.end_lsn);
+    (0..ROWS).for_each(|i| tx.put(&rig.table, bytes(i, 16), bytes(i, 1000)).unwrap());
+    tx.commit().unwrap();
+    let (logged, pages) = (rig.db.health().log.end_lsn - start, rig.db.inspect_pages().unwrap().len() as u64);
+    assert!(logged < ROWS * 1800 && pages < ROWS * 48 / 100, "{logged} bytes of log, {pages} pages");
+}
+
+#[test]
+fn cold_gets_read_the_leaves_of_the_index_together_also_where_one_is_bad() {
+    let mut base = Rig::on(Simulator::file(1), Options::new());
+    base.fill(0..40_000, 0);
+    base.close();
+    let keys = Vec::from_iter((0..40).map(|i| key(i * 1000)));
+    let submissions = |is_spoiled: bool| {
+        let mut rig = base.fork(0);
+        if is_spoiled {
+            // Both places of the fourth leaf, on one side.
+            let index = extents(&base.db, mendb::inspect::Contents::Index)[0].start;
+            [11, 31].into_iter().for_each(|block| rig.spoil_page(index + block * PAGE as u64));
+        }
+        rig.open();
+        let before = rig.device.ops();
+        let values = rig.db.snapshot().get_many(&rig.table, &keys).unwrap();
+        assert!(keys.iter().zip(values).all(|(key, value)| value.as_ref() == rig.rows.get(key)));
+        assert_eq!(rig.repairs(), u64::from(is_spoiled));
+        rig.device.ops() - before
+    };
+    assert!(submissions(false) <= 5, "{}", submissions(false));
+    assert!(submissions(true) <= 8, "{}", submissions(true));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Both copies of a part of the index are gone, and it is rebuilt from the stripes.
 
-use std::ops::Range;
+use std::ops::RangeInclusive;
 
 use mendb::inspect::Contents;
 use mendb::{Options, testing};
@@ -9,14 +9,15 @@ use crate::harm::{assert_right_or_lost, group_at, outlive_chains, wide, write_al
 use crate::rig::{PAGE, Rig, assert_clean, bytes, extents, key};
 
 /// Parts of the index's first zone, in blocks.
-const REGION: Range<u64> = 0..2;
-const DIRECTORY: Range<u64> = 2..4;
-const STRIPE_TABLE: Range<u64> = 4..12;
-const FIRST_LEAF: Range<u64> = 12..14;
-const SECOND_LEAF: Range<u64> = 14..16;
+type Part = &'static [RangeInclusive<u64>];
+const REGION: Part = &[0..=1];
+const DIRECTORY: Part = &[2..=3];
+const STRIPE_TABLE: Part = &[4..=7, 24..=27];
+const FIRST_LEAF: Part = &[8..=8, 28..=28];
+const SECOND_LEAF: Part = &[9..=9, 29..=29];
 /// All but the log's tail.
-const WHOLE_INDEX: Range<u64> = 0..248;
-const WHOLE_ZONE: Range<u64> = 0..256;
+const WHOLE_INDEX: Part = &[0..=247];
+const WHOLE_ZONE: Part = &[0..=255];
 
 /// Stores with narrow and with wide stripes, which hold older images of live pages, and images of freed ones.
 fn stores() -> [Rig; 2] {
@@ -33,13 +34,17 @@ fn stores() -> [Rig; 2] {
     })
 }
 
-fn lose(rig: &Rig, blocks: &Range<u64>) {
+fn lose(rig: &Rig, part: Part) {
     for copy in extents(&rig.db, Contents::Index) {
-        rig.spoil(copy.start + blocks.start * PAGE as u64..copy.start + blocks.end * PAGE as u64);
+        for blocks in part {
+            rig.spoil(
+                copy.start + blocks.start() * PAGE as u64..copy.start + (blocks.end() + 1) * PAGE as u64,
+            );
+        }
     }
 }
 
-fn assert_no_row_is_lost(base: &Rig, blocks: &Range<u64>) {
+fn assert_no_row_is_lost(base: &Rig, blocks: Part) {
     let mut rig = base.fork(0);
     lose(&rig, blocks);
     let reader = testing::open_on(rig.device.clone(), &rig.options.clone().read_only(true)).unwrap();
@@ -59,7 +64,7 @@ fn no_part_of_the_index_costs_a_row_after_a_close() {
     for base in stores() {
         base.close();
         for blocks in [FIRST_LEAF, SECOND_LEAF, STRIPE_TABLE, DIRECTORY, REGION, WHOLE_ZONE] {
-            assert_no_row_is_lost(&base, &blocks);
+            assert_no_row_is_lost(&base, blocks);
         }
     }
 }
@@ -74,7 +79,7 @@ fn no_part_of_the_index_costs_a_row_after_a_crash() {
         assert!(base.db.checkpoint().is_err());
         base.cut_power();
         for blocks in [FIRST_LEAF, SECOND_LEAF, STRIPE_TABLE, DIRECTORY, REGION, WHOLE_INDEX] {
-            assert_no_row_is_lost(&base, &blocks);
+            assert_no_row_is_lost(&base, blocks);
         }
     }
 }
@@ -92,7 +97,7 @@ fn a_run_that_an_earlier_crash_tore_casts_no_doubt() {
         assert!(rig.db.checkpoint().is_err());
         rig.crash();
         rig.close();
-        assert_no_row_is_lost(&rig, &WHOLE_ZONE);
+        assert_no_row_is_lost(&rig, WHOLE_ZONE);
     }
 }
 
@@ -119,7 +124,7 @@ fn an_unreadable_group_beside_a_lost_index_never_brings_back_an_older_row() {
             for blocks in [FIRST_LEAF, DIRECTORY, WHOLE_INDEX] {
                 for unreadable in [vec![0; PAGE], bytes(1, PAGE)] {
                     let rig = base.fork(0);
-                    lose(&rig, &blocks);
+                    lose(&rig, blocks);
                     group.iter().for_each(|offset| rig.device.poke(*offset, &unreadable));
                     assert_nothing_older(&rig);
                 }

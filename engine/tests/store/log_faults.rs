@@ -1,10 +1,10 @@
 //! The log's own failures, and a failed flush.
 
 use mendb::inspect::Contents;
-use mendb::{Error, Restore, Structure, testing};
+use mendb::{Error, Restore, Structure, measure_work, testing};
 use mendb_blockdev::sim::Simulator;
 
-use crate::rig::{MIB, PAGE, Rig, assert_clean, extents, key, read_all};
+use crate::rig::{MIB, PAGE, Rig, assert_clean, bytes, extents, key, read_all};
 
 /// The two copies of the log block that holds `lsn`, in a store whose log has not wrapped.
 fn copies(rig: &Rig, lsn: u64) -> [u64; 2] {
@@ -60,6 +60,92 @@ fn a_torn_tail_is_cut_off_and_what_lay_beyond_it_never_returns() {
     rig.open();
     rig.assert_rows();
     assert_eq!(rig.db.health().repairs.recent[0].cause, mendb::Cause::Stale);
+}
+
+/// A store whose last commit has just put the log's last block in its own place.
+fn with_last_block_in_place() -> Rig {
+    let mut rig = Rig::new();
+    let mut put = |i| measure_work(|| rig.put(&key(0), &bytes(i, 300))).last_blocks_in_place;
+    assert!((0..200).any(|i| put(i) > 0));
+    rig
+}
+
+#[test]
+fn small_commits_write_their_last_block_behind_the_full_one_and_flush_once() {
+    let mut rig = with_last_block_in_place();
+    let (flushes, start) = (rig.device.flushes(), rig.db.health().log.end_lsn);
+    let work = measure_work(|| (1000..1100).for_each(|i| rig.put(&key(0), &bytes(i, 300))));
+    assert_eq!(work.last_blocks_in_place, rig.db.health().log.end_lsn / 4064 - start / 4064);
+    assert_eq!((work.last_blocks_moved, rig.device.flushes() - flushes), (0, 100));
+}
+
+#[test]
+fn a_cut_in_a_commit_that_fills_a_block_in_place_loses_no_earlier_one() {
+    let large = Vec::from_iter((1..=6).map(|i| (key(i), bytes(i.into(), 1000))));
+    let commit = |rig: &Rig| rig.db.write(|tx| tx.put_many(&rig.table, large.iter().map(|(k, v)| (k, v))));
+    let rig = with_last_block_in_place();
+    let before = rig.device.ops();
+    assert_eq!(measure_work(|| commit(&rig).unwrap()).last_blocks_moved, 1);
+
+    for io in 0..rig.device.ops() - before {
+        let base = with_last_block_in_place();
+        base.device.cut_power_after(io);
+        assert!(commit(&base).is_err());
+        testing::kill(&base.db);
+        // Each seed keeps, drops and tears other writes.
+        for seed in 0..40 {
+            let mut rig = base.fork(seed);
+            rig.crash();
+            if rig.get(&key(1)).unwrap().is_some() {
+                rig.rows.extend(large.clone());
+            }
+            rig.assert_rows();
+        }
+    }
+}
+
+#[test]
+fn either_copy_of_a_last_block_in_place_is_enough() {
+    for side in [0, 1] {
+        let mut rig = with_last_block_in_place();
+        let block = copies(&rig, rig.db.health().log.end_lsn)[side];
+        rig.cut_power();
+        assert_eq!(rig.device.peek(block + 4, 2), b"LG");
+        rig.spoil_page(block);
+        rig.open();
+        rig.assert_rows();
+    }
+}
+
+#[test]
+fn a_last_block_in_place_tells_that_the_blocks_before_it_were_durable() {
+    let rig = with_last_block_in_place();
+    // Its own flush began in the block before, so a loss of that one is known only from it.
+    let before = copies(&rig, rig.db.health().log.end_lsn - 4064);
+    let index = extents(&rig.db, Contents::Index);
+    rig.cut_power();
+    before.iter().for_each(|block| rig.spoil_page(*block));
+    index.iter().for_each(|zone| rig.spoil(zone.start + 248 * PAGE as u64..zone.start + MIB));
+    assert!(matches!(testing::open_on(rig.device.clone(), &rig.options), Err(Error::LogDamaged { .. })));
+}
+
+#[test]
+fn small_commits_after_a_large_one_fill_the_rest_of_a_new_segment_once() {
+    let mut rig = Rig::on(Simulator::file(1), mendb::Options::new());
+    let first_size = rig.db.health().log.size;
+    let tx = rig.db.begin().unwrap();
+    let mut count = 0;
+    while rig.db.health().log.size == first_size || rig.db.health().log.end_lsn < 12 * 256 * 4064 + 20_000 {
+        rig.rows.insert(key(count), bytes(count.into(), 1000));
+        tx.put(&rig.table, key(count), bytes(count.into(), 1000)).unwrap();
+        count += 1;
+    }
+    tx.commit().unwrap();
+    let work = measure_work(|| (0..40).for_each(|i| rig.put(&key(i), &bytes(u64::MAX - u64::from(i), 300))));
+    assert_eq!(work.prewrites, 1);
+    rig.crash();
+    rig.assert_rows();
+    assert_clean(&rig.db);
 }
 
 #[test]

@@ -121,12 +121,14 @@ fn a_lost_page_of_a_large_value_fails_that_key_alone() {
 #[test]
 fn lost_index_pages_cost_protection_and_no_data() {
     // The leaves alone, then the pages above them as well.
-    for blocks in [12..244, 0..248] {
+    for blocks in [[8..24, 28..244], [0..24, 24..248]] {
         let mut rig = without_chains(6000);
         rig.close();
         let pages = rig.db.inspect_pages().unwrap();
         for copy in extents(&rig.db, Contents::Index) {
-            rig.spoil(copy.start + blocks.start * PAGE as u64..copy.start + blocks.end * PAGE as u64);
+            for blocks in &blocks {
+                rig.spoil(copy.start + blocks.start * PAGE as u64..copy.start + blocks.end * PAGE as u64);
+            }
         }
         rig.open();
         rig.assert_rows();

@@ -59,6 +59,54 @@ fn large_values_are_written_once_and_their_replacement_neither_logs_nor_reads_th
 }
 
 #[test]
+fn the_large_values_of_a_batch_pass_the_log_by_together_and_go_one_by_one() {
+    let mut rig = file(Options::new());
+    let rows = Rows::from_iter((0..100).map(|i| (key(i), bytes(i.into(), 2000 + 50 * i as usize))));
+    let before = log_end(&rig.db);
+    rig.db.write(|tx| tx.put_many(&rig.table, &rows)).unwrap();
+    assert!(log_end(&rig.db) - before < 60_000, "each is too short for that by itself");
+    rig.rows = rows;
+    rig.crash();
+    // Neighbours share leaves, which must stay while one of them does.
+    for step in [3, 2, 1] {
+        for i in (0..100).step_by(step) {
+            rig.db.delete(&rig.table, key(i)).unwrap();
+            rig.rows.remove(&key(i));
+        }
+        testing::clean_up(&rig.db).unwrap();
+        rig.assert_rows();
+        assert_clean(&rig.db);
+    }
+    assert_empty(&rig);
+}
+
+#[test]
+fn a_cut_while_two_threads_write_one_value_leaves_it_whole_or_absent() {
+    let (value, options) = (bytes(1, 5 * LARGE), Options::new().scrub_rate(0));
+    let mut outcomes = [0, 0];
+    for ios in (0..).step_by(97) {
+        let device = Simulator::file(ios);
+        let db = testing::format_on(device.clone(), &options).unwrap();
+        let table = db.table("t").unwrap();
+        device.cut_power_after(ios);
+        let is_committed = db.put(&table, "k", &value).is_ok();
+        testing::kill(&db);
+        drop(db);
+        device.restart();
+
+        let db = testing::open_on(device, &testing::seeded(Options::new(), 7)).unwrap();
+        let found = db.get(&db.table("t").unwrap(), "k").unwrap();
+        assert!(found.as_ref().map_or(!is_committed, |found| *found == value), "after {ios} I/Os");
+        assert_clean(&db);
+        outcomes[usize::from(found.is_some())] += 1;
+        if is_committed {
+            break;
+        }
+    }
+    assert!(outcomes[0] > 10, "{outcomes:?}");
+}
+
+#[test]
 fn a_snapshot_keeps_a_replaced_value_and_a_rollback_gives_a_new_one_back() {
     let mut rig = file(Options::new().cache_size(MIB));
     rig.put(b"k", &bytes(1, LARGE));

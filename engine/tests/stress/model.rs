@@ -184,9 +184,7 @@ impl Model {
             Writer::LargeValues => put(step % LARGE_VALUES, &self.large_value(step))?,
             Writer::Dropper(_) if writer.drops_at(step) => {}
             Writer::Dropper(_) => {
-                for (key, value) in self.fill(writer, step) {
-                    put(key, &value)?;
-                }
+                tx.put_many(table, self.fill(writer, step).map(|(key, value)| (key.to_be_bytes(), value)))?
             }
         }
         Ok(())

@@ -1,0 +1,142 @@
+//! Buffers for I/O, which are kept from one use to the next. Zeroing a new one costs as much as verifying it.
+
+use std::ops::{Deref, DerefMut};
+
+use mendb_blockdev::AlignedBuf;
+
+use crate::arena::HugeBuffer;
+use crate::lock::{Mutex, rank};
+
+/// Shorter uses gain little from huge pages, or from a lock that all readers share.
+const LARGE: usize = 32 << 10;
+/// A huge page [can be slow to get](crate::pool), so a buffer must first have carried its length so many times.
+const USES_BEFORE_HUGE: usize = 8;
+const MIN_CARRIED_BEFORE_HUGE: usize = 16 << 20;
+/// Enough for the cleaner and a scan.
+const MAX_SPARE_BYTES: usize = 16 << 20;
+
+/// A buffer that grows to fit. One that is used much moves to huge pages: a request then has a few segments instead of
+/// one for each block, and takes a third less time.
+#[derive(Default)]
+pub(crate) struct IoBuffer {
+    memory: Memory,
+    /// Bytes of its large uses.
+    carried: usize,
+}
+
+#[derive(Default)]
+enum Memory {
+    #[default]
+    None,
+    Plain(AlignedBuf),
+    Huge(HugeBuffer),
+}
+
+impl IoBuffer {
+    /// `len` aligned bytes, with whatever an earlier use has left in them.
+    pub(crate) fn prepare(&mut self, len: usize) -> &mut [u8] {
+        if len >= LARGE {
+            self.carried = self.carried.saturating_add(len);
+        }
+        let wants_huge = self.carried > MIN_CARRIED_BEFORE_HUGE.max(USES_BEFORE_HUGE * self.len().max(len));
+        if len > self.len() || (wants_huge && !matches!(self.memory, Memory::Huge(_))) {
+            // The next use is often a little longer.
+            let capacity = if len > self.len() { len + len / 8 } else { self.len() };
+            self.memory = Memory::None;
+            let huge = if wants_huge { HugeBuffer::new(capacity).ok() } else { None };
+            if huge.is_none() && wants_huge {
+                self.carried = 0;
+            }
+            self.memory = huge.map_or_else(|| Memory::Plain(AlignedBuf::zeroed(capacity)), Memory::Huge);
+        }
+        &mut self[..len]
+    }
+}
+
+impl Deref for IoBuffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match &self.memory {
+            Memory::None => &[],
+            Memory::Plain(bytes) => bytes,
+            Memory::Huge(bytes) => bytes,
+        }
+    }
+}
+
+impl DerefMut for IoBuffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match &mut self.memory {
+            Memory::None => &mut [],
+            Memory::Plain(bytes) => bytes,
+            Memory::Huge(bytes) => bytes,
+        }
+    }
+}
+
+/// Buffers that many threads share.
+#[derive(Default)]
+pub(crate) struct SpareBuffers(Mutex<rank::Innermost, Vec<IoBuffer>>);
+
+/// Goes back to the spares when it is dropped.
+pub(crate) struct Borrowed<'a> {
+    pub buffer: IoBuffer,
+    home: Option<&'a SpareBuffers>,
+}
+
+impl SpareBuffers {
+    /// The buffer that suits `len` bytes best. It has yet to be [prepared](IoBuffer::prepare).
+    pub(crate) fn borrow(&self, len: usize) -> Borrowed<'_> {
+        if len < LARGE {
+            return Borrowed { buffer: IoBuffer::default(), home: None };
+        }
+        let mut spares = self.0.lock();
+        let best =
+            (0..spares.len()).min_by_key(|at| (spares[*at].len() < len, spares[*at].len().abs_diff(len)));
+        Borrowed { buffer: best.map(|at| spares.remove(at)).unwrap_or_default(), home: Some(self) }
+    }
+}
+
+impl Drop for Borrowed<'_> {
+    fn drop(&mut self) {
+        let Some(home) = self.home else { return };
+        let mut spares = home.0.lock();
+        spares.push(std::mem::take(&mut self.buffer));
+        while spares.iter().map(|buffer| buffer.len()).sum::<usize>() > MAX_SPARE_BYTES {
+            spares.remove(0);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mendb_blockdev::BLOCK;
+
+    use super::*;
+
+    #[test]
+    fn a_buffer_is_aligned_and_long_enough_before_and_after_it_moves_to_huge_pages() {
+        let mut buffer = IoBuffer::default();
+        let mut was_huge = Vec::new();
+        for len in [BLOCK, 1 << 20].repeat(20).into_iter().chain([3 << 20; 8]) {
+            let bytes = buffer.prepare(len);
+            assert_eq!((bytes.len(), bytes.as_ptr().addr() % BLOCK), (len, 0));
+            bytes.fill(1);
+            was_huge.push(matches!(buffer.memory, Memory::Huge(_)));
+        }
+        assert_eq!([was_huge[1], was_huge[39], was_huge[47]], [false, true, true]);
+    }
+
+    #[test]
+    fn spare_buffers_stay_within_their_limit_however_many_were_borrowed_at_once() {
+        let spares = SpareBuffers::default();
+        let mut borrowed = Vec::from_iter((0..40).map(|_| spares.borrow(1 << 20)));
+        for one in &mut borrowed {
+            one.buffer.prepare(1 << 20);
+        }
+        drop(borrowed);
+        let kept: usize = spares.0.lock().iter().map(|buffer| buffer.len()).sum();
+        assert!((MAX_SPARE_BYTES / 2..=MAX_SPARE_BYTES).contains(&kept), "{kept}");
+    }
+}
