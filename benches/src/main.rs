@@ -2,6 +2,7 @@
 
 mod cgroup;
 mod data;
+mod floors;
 mod io;
 mod kv;
 mod repair;
@@ -34,6 +35,8 @@ enum Command {
     Space(space::Args),
     /// Measure opens, repairs and memory at two sizes of a store
     Scale(scale::Args),
+    /// Time the I/O of the workloads of `kv` alone
+    Floors(floors::Args),
     /// Make one HTML page of the results in a folder
     Report(report::Args),
 }
@@ -57,6 +60,7 @@ fn main() -> ExitCode {
         Command::Kv(args) => kv::run(args),
         Command::Space(args) => space::run(args),
         Command::Scale(args) => scale::run(args),
+        Command::Floors(args) => floors::run(args),
         Command::Report(args) => report::run(args),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };

@@ -1,4 +1,4 @@
-//! What this process takes of the machine: space, writes and memory.
+//! What this process takes of the machine: space, writes, memory and processor time.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -50,6 +50,14 @@ pub(crate) fn watch_space<T>(path: &Path, work: impl FnOnce() -> Result<T>) -> R
 /// The bytes that this process has sent towards storage, by the kernel's count. Writes to tmpfs are not among them.
 pub(crate) fn bytes_written() -> u64 {
     counter("/proc/self/io", "write_bytes:")
+}
+
+/// What all threads of this process have taken of the processor, the kernel's part included.
+pub(crate) fn processor_time() -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the kernel writes one `timespec`, to a place that outlives the call.
+    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &raw mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 pub(crate) fn peak_memory() -> u64 {

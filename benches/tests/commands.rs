@@ -150,6 +150,16 @@ fn scale_measures_a_store_and_one_of_ten_times_its_size() {
 }
 
 #[test]
+fn floors_times_every_pattern_and_leaves_no_file() {
+    let dir = tempfile::tempdir().unwrap();
+    let results = json(dir.path(), "floors --round-ms 1 --dir . --json --out results");
+    let floors = results["floors"].as_object().unwrap();
+    assert!(floors.len() == 8 && floors.values().all(|rate| rate.as_f64().unwrap() > 0.0), "{floors:?}");
+    assert_eq!(dir.path().read_dir().unwrap().count(), 1);
+    assert!(run(dir.path(), "report results").status.success());
+}
+
+#[test]
 fn space_measures_every_row_or_those_that_are_picked() {
     let dir = tempfile::tempdir().unwrap();
     let results = json(dir.path(), "space --quick --json --out results");

@@ -4,7 +4,7 @@
 //! Debug builds check this at each acquisition, so the tests enforce it. `try_lock` never waits, and is always allowed.
 //!
 //! Page latches have no rank and are not checked, since many are held at once: they go from parent to child and from left to right. As a
-//! class they stand between [`rank::WriteBack`] and [`rank::LogWriter`]. The block layer's locks come after all of ours.
+//! class they stand between [`rank::StripeWrite`] and [`rank::LogWriter`]. The block layer's locks come after all of ours.
 //!
 //! Two locks come before all ranks, and are not checked, since the program's own code runs under them: the turn of a
 //! starving writer, which is waited for with a timeout, and the lock on one transaction's calls. The mutexes of group
@@ -78,7 +78,7 @@ ranks! {
     Reshaping,
     /// From packing a batch of dirty pages until the index has their images.
     WriteBack,
-    /// Of threads that share a write to the stripes, one at a time gives places to its images.
+    /// The turns of threads that share a write to the stripes: to write a batch, or to give places to its images.
     StripeWrite,
     /// One thread writes the log.
     LogWriter,

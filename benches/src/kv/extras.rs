@@ -13,7 +13,7 @@ use crate::data;
 use crate::io::{fio_random_reads, fio_sequential_reads, fio_sequential_writes};
 use crate::results::table;
 use crate::timing::{Times, median, rate, timed};
-use crate::usage::{allocated, peak_memory};
+use crate::usage::{allocated, peak_memory, processor_time};
 
 /// Maintenance beside which commits are timed.
 struct Task {
@@ -137,13 +137,14 @@ fn out_of_cache(setup: &Setup<'_>, dir: &Path, cache: u64) -> Result<Vec<Value>>
     ];
     let (_, time) = timed(|| store.db.compact())?;
     drop(store);
-    let scan = cold_scan(setup, dir, cache)?;
+    let ColdScan { rate: scan, with_all_cores } = cold_scan(setup, dir, cache)?;
     let fio_scan = fio_sequential_reads(&dir.join("fio-scan"), setup.round).ok();
     drop(std::fs::remove_file(dir.join("fio-scan")));
 
     let mut rows = vec![
         json!(["cold scan after compact, MiB read per second", scan]),
         json!(["the same over fio's sequential reads", fio_scan.map(|fio| scan / fio)]),
+        json!(["the most that its processor time allows, with every core busy", with_all_cores]),
         json!([
             "space after compact, per byte of user data",
             allocated(dir) as f64 / setup.user_bytes() as f64
@@ -160,15 +161,26 @@ fn out_of_cache(setup: &Setup<'_>, dir: &Path, cache: u64) -> Result<Vec<Value>>
 }
 
 /// MiB a second that a scan of all rows reads from the device, just after an open.
-fn cold_scan(setup: &Setup<'_>, dir: &Path, cache: u64) -> Result<f64> {
-    let mut rates = Vec::new();
+struct ColdScan {
+    rate: f64,
+    /// If its work were spread evenly over the cores, and never waited for the device.
+    with_all_cores: f64,
+}
+
+fn cold_scan(setup: &Setup<'_>, dir: &Path, cache: u64) -> Result<ColdScan> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from) as f64;
+    let (mut rates, mut limits) = (Vec::new(), Vec::new());
     for _ in 0..3 {
         let store = Mendb::open(dir, cache)?;
+        let before = processor_time();
         let (_, time) = timed(|| verify_all(&store, setup.rows))?;
+        let busy = processor_time() - before;
         // Not the bytes read, so that reading something twice is no merit.
-        rates.push(store.db.health().stored_bytes as f64 / f64::from(1 << 20) / time.as_secs_f64());
+        let mib = store.db.health().stored_bytes as f64 / f64::from(1 << 20);
+        rates.push(mib / time.as_secs_f64());
+        limits.push(mib * cores / busy.as_secs_f64());
     }
-    Ok(median(rates))
+    Ok(ColdScan { rate: median(rates), with_all_cores: median(limits) })
 }
 
 fn sorted_fill(setup: &Setup<'_>) -> Result<f64> {

@@ -24,13 +24,14 @@ struct Section {
     title: &'static str,
 }
 
-const SECTIONS: [Section; 6] = [
+const SECTIONS: [Section; 7] = [
     Section { name: "repair", title: "Repair" },
     Section { name: "space", title: "Space" },
     Section { name: "scale", title: "Scale" },
     Section { name: "io", title: "The block layer beside fio" },
     Section { name: "kv", title: "Beside other stores" },
     Section { name: "ycsb", title: "YCSB" },
+    Section { name: "floors", title: "Floors" },
 ];
 
 const HEAD: &str = r#"<!doctype html>

@@ -6,6 +6,7 @@
 use super::Trees;
 use crate::counters::{Counter, count};
 use crate::ids::{PageId, TreeId};
+use crate::layout::MIN_PAGE_SIZE;
 use crate::page::Node;
 use crate::pool::{Guard, Loaded, Mode};
 use crate::recovery::Loss;
@@ -140,7 +141,10 @@ impl Trees {
         count(Counter::Descents);
         let mut tries = Tries::default();
         loop {
-            match self.root(tree, mode).and_then(|root| self.descend_from(root, seek, mode, 0, &mut visit)) {
+            match self
+                .root(tree, mode)
+                .and_then(|root| self.descend_from(root, None, seek, mode, 0, &mut visit))
+            {
                 Ok(leaf) => return Ok(leaf),
                 Err(stop) => self.load_or_rebuild(stop, ahead, &mut tries)?,
             }
@@ -159,7 +163,7 @@ impl Trees {
     /// neighbouring keys can start. Does no I/O.
     pub(crate) fn branch_above(&self, tree: TreeId, key: &[u8]) -> Option<Guard<'_>> {
         let root = self.root(tree, Mode::Shared).ok()?;
-        let branch = self.descend_from(root, Seek::At(key), Mode::Shared, 2, &mut |_| {}).ok()?;
+        let branch = self.descend_from(root, None, Seek::At(key), Mode::Shared, 2, &mut |_| {}).ok()?;
         if branch.node().is_leaf() { None } else { Some(branch) }
     }
 
@@ -176,7 +180,7 @@ impl Trees {
         if !pointer.agrees(node, child.node()) {
             return None;
         }
-        self.descend_from(child, seek, Mode::Exclusive, 0, &mut |_| {}).ok()
+        self.descend_from(child, Some(branch.page()), seek, Mode::Exclusive, 0, &mut |_| {}).ok()
     }
 
     #[inline(always)]
@@ -189,11 +193,12 @@ impl Trees {
         Ok(guard)
     }
 
-    /// Goes on to the first node for `seek` at `level` or below.
+    /// Goes on to the first node for `seek` at `level` or below. The caller may have `held` a page further up.
     #[inline(always)]
     fn descend_from<'a>(
         &'a self,
         mut guard: Guard<'a>,
+        held: Option<PageId>,
         seek: Seek<'_>,
         mode: Mode,
         level: u8,
@@ -209,6 +214,14 @@ impl Trees {
                 Pointer::Child(_) => node.level() == 1,
             };
             let page = pointer.page(node);
+            if node.level() == 2 {
+                // The lowest branches are too many to stay in the processor's cache, and a search would miss at each probe.
+                self.pool.prefetch(page, 0, MIN_PAGE_SIZE);
+            }
+            // Damaged pointers may form a cycle, and this thread would wait for its own latch.
+            if Some(page) == held {
+                return Err(Stop::Mismatch(page, Some((guard, pointer))));
+            }
             let Some(child) = self.step(page, mode, leaf_next) else {
                 return Err(Stop::Absent(page, Some((guard, pointer))));
             };

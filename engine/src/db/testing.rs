@@ -170,16 +170,33 @@ pub fn backlog(db: &Db) -> (usize, usize) {
 /// Gives a page that has been written a new image with a good checksum, good parity, the right PageLSN and a sound
 /// structure, but without its last entry, and so with the wrong high fence.
 pub fn forge_fences(db: &Db, page: u64) -> Result<()> {
+    forge(db, page, |node| {
+        let high = node.key(node.len() - 1);
+        let fences = Fences { low: node.low(), high: Some(&high), foster: None };
+        let mut forged = NodeBuilder::new(node.bytes().len(), Shape { fences, ..Shape::of(node) });
+        assert!(forged.copy(node, 0..node.len() - 1), "fewer cells fit");
+        forged
+    })
+}
+
+/// The same for a branch, whose first pointer then leads to `child`.
+pub fn forge_pointer(db: &Db, branch: u64, child: u64) -> Result<()> {
+    forge(db, branch, |node| {
+        let mut forged = NodeBuilder::new(node.bytes().len(), Shape::of(node));
+        assert!(
+            forged.push_child(node.low(), PageId(child)) && forged.copy(node, 1..node.len()),
+            "as many cells fit"
+        );
+        forged
+    })
+}
+
+fn forge(db: &Db, page: u64, change: impl FnOnce(Node<'_>) -> NodeBuilder) -> Result<()> {
     let (store, id) = (db.store(), PageId(page));
     let mut bytes = page_bytes(db, page)?;
     evict(db, page)?;
     let (_, at) = store.index.image_of(id)?.ok_or(Error::NoSuchPage { page })?;
-    let node = Node::new(&bytes);
-    let high = node.key(node.len() - 1);
-    let fences = Fences { low: node.low(), high: Some(&high), foster: None };
-    let mut forged = NodeBuilder::new(bytes.len(), Shape { fences, ..Shape::of(node) });
-    assert!(forged.copy(node, 0..node.len() - 1), "fewer cells fit");
-    forged.overwrite(&mut bytes);
+    change(Node::new(&bytes)).overwrite(&mut bytes);
     let image = image_of(Node::new(&bytes), &store.index.codec);
     let new =
         NewImage { page: id, lsn: Node::new(&bytes).lsn(), needs_cleanup: false, origin: Origin::Moved(at) };

@@ -76,7 +76,11 @@ impl Log {
         if lsn > self.durable() {
             self.arrivals.fetch_add(1, Relaxed);
         }
-        self.group.wait(lsn.0, || self.write_out().map(|end| end.0).inspect_err(|error| self.halt(error)))
+        self.group.wait(lsn.0, || {
+            // Held until the log is halted: after a failure, the writer no longer knows what the device has.
+            let writer = &mut *self.writer.lock();
+            self.write_out(writer).map(|end| end.0).inspect_err(|error| self.halt(error))
+        })
     }
 
     pub(crate) fn flush(&self) -> Result<()> {
@@ -84,7 +88,7 @@ impl Log {
     }
 
     /// Sends the full blocks on their way, if they have `least` bytes, which leaves a large commit less to do. False,
-    /// with nothing done, if that would mean waiting for the device, and `wait` forbids it.
+    /// with nothing done, if they could only be written on this thread, and `wait` forbids that.
     pub(crate) fn write_ahead(&self, least: u64, wait: Wait) -> Result<bool> {
         let Some(writer) = &mut self.writer.try_lock() else { return Ok(true) };
         self.writable()?;
@@ -104,8 +108,7 @@ impl Log {
     }
 
     /// Makes all that has been appended durable, and says how far that is.
-    fn write_out(&self) -> Result<Lsn> {
-        let writer = &mut *self.writer.lock();
+    fn write_out(&self, writer: &mut Writer) -> Result<Lsn> {
         self.wait_for_group(&writer.last_flush);
         let arrivals = self.arrivals.load(Relaxed);
         let began = Instant::now();

@@ -28,8 +28,6 @@ use crate::{Error, Result};
 const LONGEST_BETWEEN: Duration = Duration::from_secs(60);
 /// Each open adds an epoch to the label, and only reclaim removes them.
 const MAX_EPOCHS: usize = 512;
-/// Enough for two threads to take turns at the device, and less than a stripe, since the cleaner runs in between.
-const BATCHES_AT_ONCE: usize = 4;
 
 /// How much of the log a checkpoint lets go of.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -162,7 +160,7 @@ impl Checkpointer {
         let pool = &self.txns.trees.pool;
         let pages = pool.dirty_pages()?;
         let mut pacer = Pacer::new(&self.txns);
-        let most = pool.write_batch_len() * if self.options.background { BATCHES_AT_ONCE } else { 1 };
+        let most = if self.options.background { pool.shared_write_len() } else { pool.write_batch_len() };
         let mut rest = &pages[..];
         while !rest.is_empty() {
             let may_pause = self.options.background && self.log_pressure() < 0.5;

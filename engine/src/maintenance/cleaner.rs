@@ -26,7 +26,7 @@ use crate::{Error, Result};
 
 /// How full the stripes of a growing file are kept. Fuller stripes take less space, and more writes to clean: under
 /// uniform updates, this has the cleaner write nearly one byte for each byte of write-back.
-const GROWING_FILL: f64 = 0.7;
+const GROWING_FILL: f64 = 0.68;
 /// The same in a store of a fixed size, where free zones save no one anything.
 const FIXED_FILL: f64 = 0.5;
 /// How far below those the stripes may fall before they are cleaned without need of room, and before writers help.
@@ -243,16 +243,17 @@ impl Fill {
 fn worthwhile_fill(pool: &Pool, per_zone: Option<u64>) -> f64 {
     let fill = Fill::of(pool, per_zone);
     let stripe = pool.stripes.stripe_capacity();
-    let is_short = pool.stripes.room() < room_needed(pool) + head_start(pool);
+    let is_short = pool.stripes.room() < room_needed(pool) + stripe / 4 + head_start(pool);
     // On average two open stripes are half written, and one is ready for most of the time.
     let has_enough_stripes = fill.live < fill.target * fill.formed.saturating_sub(stripe * 7 / 4) as f64;
     if (is_short && has_enough_stripes) || fill.is_below(TOO_LARGE) { fill.target } else { NEARLY_EMPTY }
 }
 
-/// The spare room at which cleaning starts. A large store can afford enough that writers do not wait for it.
+/// The spare room at which a large store has cleaning start in the background, so that writers need not wait for it. A
+/// small store cannot afford that: each stripe that is cleaned early is one fewer to hold dead images.
 pub(super) fn head_start(pool: &Pool) -> u64 {
     let stripe = pool.stripes.stripe_capacity();
-    (stripe / 4 + pool.index.usage().live.saturating_sub(16 * stripe) / 8).min(2 * stripe)
+    (pool.index.usage().live.saturating_sub(16 * stripe) / 8).min(2 * stripe)
 }
 
 /// Those that hold the oldest log go first. Among the others, zones that lie far apart follow each other, so that the

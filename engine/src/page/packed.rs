@@ -3,11 +3,13 @@
 //! ```text
 //! | level | flags | tree | foster | void | next insert | low | high | foster high | count | cells | values | their length |
 //!
-//! leaf cell     | suffix length | value length, kind, has version | spare room, LSN, transaction | suffix |
+//! leaf cell     | suffix length + 1 | value length, kind, has version | spare room, LSN, transaction | suffix |
 //! branch cell   | suffix length | child | suffix |
 //! ```
 //!
 //! The values lie together, since they compress better without keys between them. Their length has two bytes.
+//!
+//! A zero stands for the first two fields of a leaf cell where they are those of the row before.
 //!
 //! A row keeps its version, the three fields in the middle, only while something may need it. Unpacking gives a
 //! node with the same rows and the same free space, so every later record of the page's chain applies to it.
@@ -29,6 +31,22 @@ use crate::stripe::{Codec, Image, ImageFacts};
 const HAS_VERSION: u64 = 1;
 /// In place of a [`CellKind`]: an inline row with the last version that was spelled out, and no spare room.
 const SAME_VERSION: u64 = 3;
+const SAME_LENGTHS: usize = 0;
+
+/// The first two fields of a leaf cell.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Lengths {
+    suffix: usize,
+    /// The value's length, the kind, and whether a version follows.
+    tag: u64,
+}
+
+/// What a leaf cell may take over from those before it.
+#[derive(Default)]
+struct RowBefore {
+    lengths: Option<Lengths>,
+    stamp: Option<Stamp>,
+}
 
 /// Which rows must keep their versions.
 #[derive(Clone, Debug, Default)]
@@ -82,10 +100,10 @@ impl Packed {
             out.bytes(fences.split_off(..usize::from(len.get())).expect("the fences lie in the page"));
         }
         out.int(node.len() as u64);
-        let mut last_stamp = None;
+        let mut before = RowBefore::default();
         for (i, slot) in node.slots().iter().enumerate() {
-            out.int(slot.len() as u64);
             if !node.is_leaf() {
+                out.int(slot.len() as u64);
                 out.int(node.child(i).0);
                 out.extend_from_slice(node.suffix(i));
                 continue;
@@ -96,16 +114,25 @@ impl Packed {
             // Redo of a purge decides by the stamps of ghosts and of rows with spare room.
             let has_version = is_needed || kind == CellKind::Ghost || spare_room > 0;
             let len_bits = (value.len() as u64) << 3;
-            if !has_version {
-                out.int(len_bits | (kind as u64) << 1);
-            } else if last_stamp == Some(stamp) && kind == CellKind::Inline && spare_room == 0 {
-                out.int(len_bits | SAME_VERSION << 1);
+            let tag = if !has_version {
+                len_bits | (kind as u64) << 1
+            } else if before.stamp == Some(stamp) && kind == CellKind::Inline && spare_room == 0 {
+                len_bits | SAME_VERSION << 1
             } else {
-                out.int(len_bits | (kind as u64) << 1 | HAS_VERSION);
+                len_bits | (kind as u64) << 1 | HAS_VERSION
+            };
+            let lengths = Lengths { suffix: suffix.len(), tag };
+            if before.lengths.replace(lengths) == Some(lengths) {
+                out.int(SAME_LENGTHS as u64);
+            } else {
+                out.int(suffix.len() as u64 + 1);
+                out.int(tag);
+            }
+            if tag & HAS_VERSION != 0 {
                 out.int(spare_room as u64);
                 out.int(stamp.lsn.0);
                 out.int(stamp.lsn.since(stamp.txn.first_lsn()));
-                last_stamp = Some(stamp);
+                before.stamp = Some(stamp);
             }
             if is_needed {
                 self.facts.padding += spare_room;
@@ -199,10 +226,10 @@ fn fill(packed: &[u8], page: &mut [u8], id: PageId, lsn: Lsn) -> Option<()> {
     trailer.fill(0);
     let mut space = Space { back: body.len(), body, front, max_suffix: MAX_KEY_LEN - prefix_len };
     header.count.set(input.int()?);
-    let mut last_stamp = None;
+    let mut before = RowBefore::default();
     for _ in 0..header.count.get() {
         if header.level == 0 {
-            let kind = space.add_row(input, &mut values, &mut last_stamp)?;
+            let kind = space.add_row(input, &mut values, &mut before)?;
             header.ghosts += u16::from(kind == CellKind::Ghost);
         } else {
             space.add_child(input)?;
@@ -251,13 +278,16 @@ impl Space<'_> {
         &mut self,
         input: &mut Decoder<'_>,
         values: &mut &[u8],
-        last_stamp: &mut Option<Stamp>,
+        before: &mut RowBefore,
     ) -> Option<CellKind> {
-        let suffix_len: usize = input.int()?;
-        let tag: u64 = input.int()?;
+        let first: usize = input.int()?;
+        if first != SAME_LENGTHS {
+            before.lengths = Some(Lengths { suffix: first - 1, tag: input.int()? });
+        }
+        let Lengths { suffix: suffix_len, tag } = before.lengths?;
         let value_len = usize::from(u16::try_from(tag >> 3).ok()?);
         let (kind, mut stamp) = match tag >> 1 & 3 {
-            SAME_VERSION => (CellKind::Inline, (*last_stamp)?),
+            SAME_VERSION => (CellKind::Inline, before.stamp?),
             code => (CellKind::from_code(code as u8)?, Stamp::default()),
         };
         let mut room = value_len;
@@ -265,7 +295,7 @@ impl Space<'_> {
             room += usize::from(input.int::<u16>()?);
             stamp.lsn = input.lsn()?;
             stamp.txn = TxnId(stamp.lsn.0.checked_sub(input.int()?)?);
-            *last_stamp = Some(stamp);
+            before.stamp = Some(stamp);
         }
         let suffix = input.0.split_off(..suffix_len)?;
         let value = values.split_off(..value_len)?;

@@ -221,7 +221,15 @@ impl Pool {
         (self.frames.count() as usize / 8).min((4 << 20) / self.page_size)
     }
 
-    /// The same where no one waits for the write. Pages with small images go in larger batches, to make as many bytes.
+    /// The most pages for two threads that take turns at the device. Whoever needs a frame may wait for all of them, and
+    /// no stripe is cleaned meanwhile, so they are a small part of the cache.
+    pub(crate) fn shared_write_len(&self) -> usize {
+        let batch = self.write_batch_len();
+        batch * (self.frames.count() as usize / 16 / batch).clamp(1, 4)
+    }
+
+    /// Like [`write_batch_len`](Self::write_batch_len), where no one waits for the write. Pages with small images go
+    /// in larger batches, to make as many bytes.
     pub(crate) fn rewrite_batch_len(&self) -> usize {
         let image_len = self.index.usage().live / self.index.allocated_pages().max(1);
         (self.frames.count() as usize / 8).min((4 << 20) / (image_len as usize).max(self.page_size / 4))

@@ -261,10 +261,11 @@ impl Pool {
         pages.extend(self.index.pages_needing_redo());
         drop(write_back);
         pages.retain(|page| *page != PageId::NONE);
+        pages.sort_unstable();
+        pages.dedup();
         let place = |page: PageId| Ok((self.index.entry(page)?.location(), page));
         let mut places = pages.into_iter().map(place).collect::<Result<Vec<_>>>()?;
         places.sort_unstable_by_key(|(at, page)| (at.is_none(), *at, *page));
-        places.dedup();
         Ok(places.into_iter().map(|(_, page)| page).collect())
     }
 

@@ -279,25 +279,29 @@ impl Index {
         let mut lookups = Vec::with_capacity(pages.len());
         // Others get the lock in between.
         for some in pages.chunks(256) {
-            let mut missing = Vec::new();
+            let leaf_of = |page: &PageId| self.is_page_number(*page).then(|| LeafId::of(*page));
             let state = self.state.lock();
-            lookups.extend(some.iter().map(|&page| {
-                if !self.is_page_number(page) {
-                    return Lookup::default();
+            let mut missing = Vec::new();
+            let mut leaves = Vec::with_capacity(some.len());
+            for page in some {
+                let leaf = leaf_of(page).and_then(|id| state.leaves.get(&id));
+                match leaf {
+                    Some(leaf) => leaf.prefetch(*page),
+                    None => missing.extend(leaf_of(page)),
                 }
-                let leaf = state.leaves.get(&LeafId::of(page));
-                if leaf.is_none() {
-                    missing.push(LeafId::of(page));
-                }
-                leaf.map_or_else(Lookup::default, |leaf| state.lookup(page, leaf.entry(page)))
-            }));
+                leaves.push(leaf);
+            }
+            if missing.is_empty() {
+                let lookup = |(leaf, page): (Option<&Leaf>, &PageId)| {
+                    leaf.map_or_else(Lookup::default, |leaf| state.lookup(*page, leaf.entry(*page)))
+                };
+                lookups.extend(leaves.into_iter().zip(some).map(lookup));
+                continue;
+            }
             drop(state);
-            if !missing.is_empty() {
-                self.load_leaves_together(missing)?;
-                let first = lookups.len() - some.len();
-                for (lookup, page) in lookups[first..].iter_mut().zip(some) {
-                    *lookup = self.lookup(*page)?;
-                }
+            self.load_leaves_together(missing)?;
+            for page in some {
+                lookups.push(self.lookup(*page)?);
             }
         }
         Ok(lookups)

@@ -5,6 +5,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::directory::{ENTRIES, Totals};
 use crate::ids::PageId;
 use crate::page::{Entry, PackedEntry, PageState};
+use crate::prefetch::prefetch;
 use crate::stripe::StripeId;
 
 #[inline]
@@ -37,6 +38,11 @@ impl Leaf {
     #[inline]
     pub(super) fn entry(&self, page: PageId) -> Entry {
         self.entries.get(slot_of(page)).map_or_else(Entry::default, PackedEntry::unpack)
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, page: PageId) {
+        prefetch(self.entries.as_ptr().wrapping_add(slot_of(page)).cast(), size_of::<PackedEntry>());
     }
 
     pub(super) fn set(&mut self, page: PageId, entry: PackedEntry) {

@@ -120,7 +120,9 @@ impl Txn {
                 }
                 if !node.fits_row(place, key, value.len()) {
                     drop(branch);
-                    return trees.make_room(leaf, key, cx.txns.horizon()).map(|()| Attempt::Again);
+                    return trees
+                        .make_room(leaf, key, cx.txns.horizon())
+                        .map(|()| Attempt::Done(RunEnd::Pause));
                 }
                 txn.write_in_leaf(
                     cx,

@@ -1,8 +1,8 @@
 //! Values too large for their leaf.
 //!
 //! They lie in chunks in a tree of their own, so they are undone, backed up and repaired like any row. Those of a long
-//! value go [straight to the stripes](super::append). Chunks never change. The transaction that replaces a large value leaves a note in the garbage tree,
-//! and the chunks go once no view can reach them.
+//! value, or of a batch of them, go [straight to the stripes](super::append). Chunks never change. The transaction that
+//! replaces a large value leaves a note in the garbage tree, and the chunks go once no view can reach them.
 //!
 //! ```text
 //! in the leaf   | transaction | serial | length |

@@ -272,3 +272,64 @@ fn a_panic_on_a_background_thread_stops_writes_and_hangs_no_one() {
         assert_clean(&rig.db);
     }
 }
+
+#[test]
+fn checkpoints_on_two_threads_beside_a_writer_lose_nothing_at_a_cut_or_in_a_full_store() {
+    const ROWS: u32 = 9000;
+    // The cache is large enough for several batches at once, and the second store too small for the rows to grow.
+    for (seed, size) in (0..6).zip([256 << 20, 64 << 20].into_iter().cycle()) {
+        let device = mendb_blockdev::sim::Simulator::new(seed, size);
+        let db =
+            testing::format_on(device.clone(), &Options::new().cache_size(512 << 20).scrub_rate(0)).unwrap();
+        let table = db.table("t").unwrap();
+        let (mut rows, mut in_doubt) = (Rows::new(), Rows::new());
+        let (is_done, checkpoints) = (AtomicBool::new(false), AtomicU32::new(0));
+        scope(|threads| {
+            threads.spawn(|| {
+                let mut due = 0;
+                while !is_done.load(Ordering::Relaxed) {
+                    let end = db.health().log.end_lsn;
+                    if end > due && db.checkpoint().is_ok() {
+                        // By then more pages are dirty than one batch has.
+                        due = end + (6 << 20);
+                        checkpoints.fetch_add(1, Ordering::Relaxed);
+                    }
+                    std::thread::sleep(Duration::from_millis(1));
+                }
+            });
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut is_cut_set = false;
+            for version in 0.. {
+                let keys = (0..1500).map(|_| key(random.u32(..ROWS + 500 * version)));
+                in_doubt = keys.map(|key| (key, bytes(version.into(), 1000))).collect();
+                match db.write(|tx| tx.put_many(&table, &in_doubt)) {
+                    Ok(()) => rows.append(&mut in_doubt),
+                    Err(Error::Full) => {
+                        in_doubt.clear();
+                        break;
+                    }
+                    Err(_) if device.is_off() => break,
+                    Err(error) => {
+                        is_done.store(true, Ordering::Relaxed);
+                        panic!("{error}");
+                    }
+                }
+                if size > 64 << 20 && checkpoints.load(Ordering::Relaxed) > 3 && !is_cut_set {
+                    device.cut_power_after(random.u64(..4000));
+                    is_cut_set = true;
+                }
+            }
+            is_done.store(true, Ordering::Relaxed);
+        });
+        testing::kill(&db);
+        drop(db);
+        device.restart();
+
+        let db = testing::open_on(device, &testing::seeded(Options::new(), 7)).unwrap();
+        let found = read_all(&db, &db.table("t").unwrap()).unwrap();
+        let has_no_more = found == rows;
+        rows.append(&mut in_doubt);
+        assert!(rows.len() > 5000 && (has_no_more || found == rows), "seed {seed}");
+        assert_clean(&db);
+    }
+}

@@ -298,6 +298,21 @@ fn descending_keys_fill_pages_about_as_well_as_ascending_ones() {
 }
 
 #[test]
+fn one_long_ascending_batch_flushes_its_log_as_it_goes() {
+    let rig =
+        Rig::on(Simulator::new(1, 1024 * MIB), Options::new().log_size(128 * MIB).cache_size(256 * MIB));
+    let put = |tx: &Transaction, keys: std::ops::Range<u32>| {
+        tx.put_many(&rig.table, keys.map(|i| (key(i), [1; 1000])))
+    };
+    // Growing the log flushes too, so that is done first.
+    rig.db.write(|tx| put(tx, 0..50_000)).and(mendb::testing::reclaim(&rig.db)).unwrap();
+    let (tx, before) = (rig.db.begin().unwrap(), rig.device.flushes());
+    put(&tx, 50_000..90_000).unwrap();
+    let flushes = rig.device.flushes() - before;
+    assert!(flushes >= 4, "{flushes} flushes, where no more than 8 MiB may wait for one");
+}
+
+#[test]
 fn splits_among_large_rows_log_few_of_them_again_and_fill_their_leaves() {
     const ROWS: u64 = 3000;
     let rig = Rig::on(Simulator::file(1), Options::new());

@@ -116,6 +116,19 @@ fn wrong_fences_under_a_good_checksum_and_lsn_are_caught_by_the_descent() {
 }
 
 #[test]
+fn a_batch_repairs_a_pointer_that_leads_back_to_the_branch_it_holds() {
+    let mut rig = Rig::with_rows(10_000);
+    let path = rig.db.inspect_key(&rig.table, key(0)).unwrap().path;
+    assert!(testing::evict(&rig.db, path[1]).unwrap());
+    testing::forge_pointer(&rig.db, path[1], path[0]).unwrap();
+    let batch = Rows::from_iter((0..100).map(|i| (key(i), bytes(1, 100))));
+    rig.db.write(|tx| tx.put_many(&rig.table, &batch)).unwrap();
+    assert_eq!((rig.repairs(), rig.last_repair().page), (1, Some(path[1])));
+    rig.rows.extend(batch);
+    rig.assert_rows();
+}
+
+#[test]
 fn a_page_whose_fences_are_doubted_stays_if_it_cannot_be_rebuilt() {
     let mut rig = Rig::with_rows(3000);
     outlive_chains(&rig);

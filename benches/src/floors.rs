@@ -1,0 +1,242 @@
+//! `floors`: the I/O of mendb's workloads alone, with no work for the processor. No engine that does this I/O, one
+//! step after the other, is quicker on the same device.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use mendb_blockdev::{Access, AlignedBuf, BLOCK, Backend, BackendKind, ReadOp, WriteOp, open_target};
+use serde_json::json;
+
+use self::Step::{Flush, Read, Write};
+use crate::results::{Output, io_mode, table};
+use crate::timing::median;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+/// Requests of one step go to lanes of their own, as the copies of the log and the extents of a stripe do.
+const LANES: usize = 18;
+const LANE_BYTES: usize = 24 * MIB;
+const HUGE_PAGE: usize = 2 * MIB;
+const MAX_STEP_BYTES: usize = 6 * MIB;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The longest that one pattern runs in each of the three rounds
+    #[arg(long, value_name = "MS", default_value_t = 500)]
+    round_ms: u32,
+    /// Where to make the scratch folder [default: the system's]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    #[command(flatten)]
+    output: Output,
+}
+
+/// One submission of so many requests of so many bytes, or a flush.
+#[derive(Clone, Copy)]
+enum Step {
+    Read(usize, usize),
+    Write(usize, usize),
+    Flush,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Space {
+    Written,
+    /// Allocated, and never written.
+    New,
+}
+
+struct Pattern {
+    name: &'static str,
+    title: &'static str,
+    /// The rows, or MiB, that one pass through the steps stands for.
+    units: u32,
+    space: Space,
+    steps: &'static [Step],
+}
+
+/// The bytes are those that `kv` counts for a commit, with its share of write-back and cleaning.
+const PATTERNS: [Pattern; 8] = [
+    Pattern {
+        name: "one_copy",
+        title: "commits of one block",
+        units: 1,
+        space: Space::Written,
+        steps: &[Write(1, BLOCK), Flush],
+    },
+    Pattern {
+        name: "two_copies",
+        title: "commits of two distant blocks",
+        units: 1,
+        space: Space::Written,
+        steps: &[Write(2, BLOCK), Flush],
+    },
+    Pattern {
+        name: "load_small",
+        title: "rows of 100 bytes, loaded",
+        units: 1000,
+        space: Space::New,
+        steps: &[Write(3, 268 * KIB), Flush],
+    },
+    Pattern {
+        name: "load_1000",
+        title: "rows of 1,000 bytes, loaded",
+        units: 100,
+        space: Space::New,
+        steps: &[Write(3, 180 * KIB), Flush],
+    },
+    Pattern {
+        name: "update_cold",
+        title: "rows of 1,000 bytes, updated out of cache",
+        units: 100,
+        space: Space::Written,
+        steps: &[Read(93, BLOCK), Read(2, 256 * KIB), Write(4, 212 * KIB), Flush],
+    },
+    Pattern {
+        name: "update_large",
+        title: "values of 1 MiB, updated",
+        units: 4,
+        space: Space::Written,
+        steps: &[
+            Write(2, BLOCK),
+            Flush,
+            Write(18, 264 * KIB),
+            Flush,
+            Write(2, 64 * KIB),
+            Flush,
+            Read(12, 256 * KIB),
+            Write(18, 192 * KIB),
+        ],
+    },
+    Pattern { name: "write", title: "MiB written", units: 4, space: Space::New, steps: &[Write(4, MIB)] },
+    Pattern {
+        name: "restore",
+        title: "MiB read, and written with parity",
+        units: 4,
+        space: Space::New,
+        steps: &[Read(4, MIB), Write(18, 256 * KIB)],
+    },
+];
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    args.output.prepare()?;
+    let scratch = tempfile::tempdir_in(args.dir.unwrap_or_else(std::env::temp_dir))?;
+    let mut memory = AlignedBuf::zeroed(MAX_STEP_BYTES + HUGE_PAGE);
+    let buffer = on_huge_pages(&mut memory);
+    fastrand::Rng::new().fill(buffer);
+    let written = new_file(&scratch.path().join("written"))?;
+    for offset in (0..LANES * LANE_BYTES).step_by(MIB) {
+        written.write_at(offset as u64, &buffer[..MIB])?;
+    }
+    written.flush()?;
+
+    let round = Duration::from_millis(args.round_ms.into());
+    let mut rates = vec![Vec::new(); PATTERNS.len()];
+    for _ in 0..3 {
+        for (pattern, rates) in PATTERNS.iter().zip(&mut rates) {
+            let folder = tempfile::tempdir_in(scratch.path())?;
+            let target = match pattern.space {
+                Space::Written => written.clone(),
+                Space::New => new_file(&folder.path().join("new"))?,
+            };
+            rates.push(measure(pattern, &*written, &*target, buffer, round)?);
+        }
+    }
+
+    let mut figures = json!({});
+    let mut rows = Vec::new();
+    for (pattern, rate) in PATTERNS.iter().zip(rates.into_iter().map(median)) {
+        figures[pattern.name] = rate.into();
+        rows.push(json!([pattern.title, rate, 1e6 * f64::from(pattern.units) / rate]));
+    }
+    let io = written.io_mode();
+    let results = json!({
+        "floors": figures,
+        "io": io_mode(io.backend, io.direct),
+        "tables": [table("The I/O alone", &["workload", "per second", "µs for a commit"], rows)],
+        "notes": ["Each is the median of three rounds. Loads and the last two write to space that has never been written."],
+    });
+    args.output.finish("floors", results, &[])
+}
+
+/// The engine's busy buffers lie on huge pages, which makes large requests quicker.
+fn on_huge_pages(memory: &mut [u8]) -> &mut [u8] {
+    const MADV_COLLAPSE: libc::c_int = 25;
+    let skip = memory.as_ptr().align_offset(HUGE_PAGE);
+    let buffer = &mut memory[skip..][..MAX_STEP_BYTES];
+    // SAFETY: this advice changes no contents, and the range is ours. A refusal only costs speed.
+    unsafe { libc::madvise(buffer.as_mut_ptr().cast(), buffer.len(), MADV_COLLAPSE) };
+    buffer
+}
+
+fn new_file(path: &Path) -> Result<Arc<dyn Backend>> {
+    let file = open_target(path, Access::Create, BackendKind::default())?;
+    file.resize((LANES * LANE_BYTES) as u64)?;
+    file.flush()?;
+    Ok(file)
+}
+
+/// Units a second. New space ends the round once it is used up.
+fn measure(
+    pattern: &Pattern,
+    source: &dyn Backend,
+    target: &dyn Backend,
+    buffer: &mut [u8],
+    round: Duration,
+) -> Result<f64> {
+    let lane_bytes = |step: &Step| if let Write(_, len) = step { *len } else { 0 };
+    let passes_in_a_lane = LANE_BYTES / pattern.steps.iter().map(lane_bytes).sum::<usize>();
+    let started = Instant::now();
+    let mut passes = 0;
+    let mut position = 0;
+    while passes == 0
+        || (started.elapsed() < round && (pattern.space == Space::Written || passes < passes_in_a_lane))
+    {
+        if passes.is_multiple_of(passes_in_a_lane) {
+            position = 0;
+        }
+        for step in pattern.steps {
+            take(*step, source, target, buffer, position)?;
+            position += lane_bytes(step);
+        }
+        passes += 1;
+    }
+    target.flush()?;
+    Ok(passes as f64 * f64::from(pattern.units) / started.elapsed().as_secs_f64())
+}
+
+/// Reads come from random places, and writes go to `position` in each lane.
+fn take(
+    step: Step,
+    source: &dyn Backend,
+    target: &dyn Backend,
+    buffer: &mut [u8],
+    position: usize,
+) -> Result<()> {
+    let errno = match step {
+        Flush => return Ok(target.flush()?),
+        Read(count, len) => {
+            let stride = LANES * LANE_BYTES / count / BLOCK;
+            let offset = |i: usize| ((i * stride + fastrand::usize(..stride - len / BLOCK)) * BLOCK) as u64;
+            let buffers = buffer.chunks_mut(len).take(count).enumerate();
+            let mut ops =
+                Vec::from_iter(buffers.map(|(i, buf)| ReadOp { offset: offset(i), buf, errno: None }));
+            source.read(&mut ops);
+            ops.iter().find_map(|op| op.errno)
+        }
+        Write(count, len) => {
+            let offset = |lane: usize| (lane * LANE_BYTES + position) as u64;
+            let buffers = buffer.chunks(len).take(count).enumerate();
+            let mut ops =
+                Vec::from_iter(buffers.map(|(i, buf)| WriteOp { offset: offset(i), buf, errno: None }));
+            target.write(&mut ops);
+            ops.iter().find_map(|op| op.errno)
+        }
+    };
+    match errno {
+        Some(errno) => bail!("the scratch file failed: {}", std::io::Error::from_raw_os_error(errno)),
+        None => Ok(()),
+    }
+}
