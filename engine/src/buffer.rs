@@ -1,10 +1,11 @@
 //! Buffers for I/O, which are kept from one use to the next. Zeroing a new one costs as much as verifying it.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 
 use mendb_blockdev::AlignedBuf;
 
-use crate::arena::HugeBuffer;
+use crate::arena::{HUGE_PAGE, HugeBuffer};
 use crate::lock::{Mutex, rank};
 
 /// Shorter uses gain little from huge pages, or from a lock that all readers share.
@@ -12,8 +13,8 @@ const LARGE: usize = 32 << 10;
 /// A huge page [can be slow to get](crate::pool), so a buffer must first have carried its length so many times.
 const USES_BEFORE_HUGE: usize = 8;
 const MIN_CARRIED_BEFORE_HUGE: usize = 16 << 20;
-/// Enough for the cleaner and a scan.
-const MAX_SPARE_BYTES: usize = 16 << 20;
+/// Enough for two threads that write, the cleaner and a scan.
+const MAX_SPARE_BYTES: usize = 28 << 20;
 
 /// A buffer that grows to fit. One that is used much moves to huge pages: a request then has a few segments instead of
 /// one for each block, and takes a third less time.
@@ -40,8 +41,9 @@ impl IoBuffer {
         }
         let wants_huge = self.carried > MIN_CARRIED_BEFORE_HUGE.max(USES_BEFORE_HUGE * self.len().max(len));
         if len > self.len() || (wants_huge && !matches!(self.memory, Memory::Huge(_))) {
-            // The next use is often a little longer.
-            let capacity = if len > self.len() { len + len / 8 } else { self.len() };
+            // A buffer that is used again is often used for a little more.
+            let is_kept = len >= LARGE || !self.is_empty();
+            let capacity = if len > self.len() && is_kept { len + len / 8 } else { self.len().max(len) };
             self.memory = Memory::None;
             let huge = if wants_huge { HugeBuffer::new(capacity).ok() } else { None };
             if huge.is_none() && wants_huge {
@@ -76,31 +78,32 @@ impl DerefMut for IoBuffer {
 }
 
 /// Buffers that many threads share.
-#[derive(Default)]
-pub(crate) struct SpareBuffers(Mutex<rank::Innermost, Vec<IoBuffer>>);
+#[derive(Clone, Default)]
+pub(crate) struct SpareBuffers(Arc<Mutex<rank::Innermost, Vec<IoBuffer>>>);
 
 /// Goes back to the spares when it is dropped.
-pub(crate) struct Borrowed<'a> {
+pub(crate) struct Borrowed {
     pub buffer: IoBuffer,
-    home: Option<&'a SpareBuffers>,
+    home: Option<SpareBuffers>,
 }
 
 impl SpareBuffers {
     /// The buffer that suits `len` bytes best. It has yet to be [prepared](IoBuffer::prepare).
-    pub(crate) fn borrow(&self, len: usize) -> Borrowed<'_> {
+    pub(crate) fn borrow(&self, len: usize) -> Borrowed {
         if len < LARGE {
             return Borrowed { buffer: IoBuffer::default(), home: None };
         }
         let mut spares = self.0.lock();
-        let best =
-            (0..spares.len()).min_by_key(|at| (spares[*at].len() < len, spares[*at].len().abs_diff(len)));
-        Borrowed { buffer: best.map(|at| spares.remove(at)).unwrap_or_default(), home: Some(self) }
+        // A scan may keep its buffer for long, and must not take one that is meant for a long write.
+        let suitable = (0..spares.len()).filter(|at| spares[*at].len() <= 2 * len + HUGE_PAGE);
+        let best = suitable.min_by_key(|at| (spares[*at].len() < len, spares[*at].len().abs_diff(len)));
+        Borrowed { buffer: best.map(|at| spares.remove(at)).unwrap_or_default(), home: Some(self.clone()) }
     }
 }
 
-impl Drop for Borrowed<'_> {
+impl Drop for Borrowed {
     fn drop(&mut self) {
-        let Some(home) = self.home else { return };
+        let Some(home) = &self.home else { return };
         let mut spares = home.0.lock();
         spares.push(std::mem::take(&mut self.buffer));
         while spares.iter().map(|buffer| buffer.len()).sum::<usize>() > MAX_SPARE_BYTES {

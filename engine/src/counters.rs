@@ -10,6 +10,7 @@ pub(crate) enum Counter {
     Grafts,
     LastBlocksInPlace,
     LastBlocksMoved,
+    LeavesPastTheCache,
 }
 
 #[cfg(not(feature = "testing"))]
@@ -27,7 +28,7 @@ mod enabled {
 
     use super::Counter;
 
-    thread_local!(static COUNTS: [Cell<u64>; 7] = const { [const { Cell::new(0) }; 7] });
+    thread_local!(static COUNTS: [Cell<u64>; 8] = const { [const { Cell::new(0) }; 8] });
 
     #[inline]
     pub(crate) fn count(counter: Counter) {
@@ -37,7 +38,7 @@ mod enabled {
     /// What one thread did during [`measure_work`].
     #[derive(Clone, Copy, Debug)]
     pub struct WorkDone {
-        /// Walks from a root to a leaf. A scan makes one for each leaf that it visits.
+        /// Walks down to a leaf. A scan makes one for each leaf that it visits.
         pub descents: u64,
         /// Log records read to find an older version of a row.
         pub versions_read: u64,
@@ -51,6 +52,8 @@ mod enabled {
         pub last_blocks_in_place: u64,
         /// Those of them that had to be written to a tail slot, with a flush of their own.
         pub last_blocks_moved: u64,
+        /// Leaves that a scan read without bringing them into the cache.
+        pub leaves_past_the_cache: u64,
     }
 
     /// Runs `work`, and counts what it does on this thread.
@@ -68,6 +71,7 @@ mod enabled {
             grafts: added(Counter::Grafts),
             last_blocks_in_place: added(Counter::LastBlocksInPlace),
             last_blocks_moved: added(Counter::LastBlocksMoved),
+            leaves_past_the_cache: added(Counter::LeavesPastTheCache),
         }
     }
 }

@@ -46,6 +46,7 @@ mod arena;
 mod btree;
 mod buffer;
 
+mod page_set;
 mod parallel;
 mod pool;
 mod prefetch;
@@ -62,6 +63,7 @@ mod page;
 
 mod stripe;
 
+mod bytes;
 mod codec;
 mod counters;
 mod error;

@@ -78,7 +78,7 @@ ranks! {
     Reshaping,
     /// From packing a batch of dirty pages until the index has their images.
     WriteBack,
-    /// The turns of threads that share a write to the stripes: to write a batch, or to give places to its images.
+    /// Threads that share a write to the stripes take turns to give places to their images.
     StripeWrite,
     /// One thread writes the log.
     LogWriter,

@@ -1,4 +1,4 @@
-//! A hint to the processor.
+//! Hints to the processor.
 
 /// Starts to bring `len` bytes into the processor's cache.
 #[inline]
@@ -11,4 +11,36 @@ pub(crate) fn prefetch(start: *const u8, len: usize) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = (start, len);
+}
+
+/// Brings in a stretch of memory a little at a time, so that memory works while the processor does. It never reads the
+/// bytes, so they may have gone meanwhile.
+#[derive(Default)]
+pub(crate) struct Prefetcher {
+    addresses: std::ops::Range<usize>,
+}
+
+impl Prefetcher {
+    const STEP: usize = 256;
+    /// The processor notices a longer stretch by itself.
+    const MAX: usize = 4096;
+
+    #[inline]
+    pub(crate) fn new(bytes: &[u8]) -> Prefetcher {
+        let start = bytes.as_ptr().addr();
+        Prefetcher { addresses: start..start + bytes.len().min(Prefetcher::MAX) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn step(&mut self) {
+        if !self.addresses.is_empty() {
+            prefetch(std::ptr::without_provenance(self.addresses.start), Prefetcher::STEP);
+            self.addresses.start += Prefetcher::STEP;
+        }
+    }
+
+    #[inline]
+    pub(crate) fn finish(self) {
+        prefetch(std::ptr::without_provenance(self.addresses.start), self.addresses.len());
+    }
 }

@@ -6,7 +6,6 @@
 use super::Trees;
 use crate::counters::{Counter, count};
 use crate::ids::{PageId, TreeId};
-use crate::layout::MIN_PAGE_SIZE;
 use crate::page::Node;
 use crate::pool::{Guard, Loaded, Mode};
 use crate::recovery::Loss;
@@ -53,11 +52,14 @@ struct Tries {
 }
 
 impl Seek<'_> {
-    /// The child of `branch` beside the one that this leads to.
-    pub(crate) fn neighbour(self, branch: Node<'_>, left: bool) -> Option<PageId> {
-        let Pointer::Child(slot) = Pointer::toward(branch, self)? else { return None };
-        let beside = if left { slot.checked_sub(1)? } else { slot + 1 };
-        if beside < branch.len() { Some(branch.child(beside)) } else { None }
+    /// Whether it leads to `node` itself, and not to a neighbour or a foster child.
+    #[inline]
+    pub(super) fn leads_to(self, node: Node<'_>) -> bool {
+        match self {
+            Seek::At(key) => node.covers(key),
+            Seek::Before(key) => node.low() < key && node.high().is_none_or(|high| key <= high),
+            Seek::Last => node.high().is_none(),
+        }
     }
 }
 
@@ -139,14 +141,33 @@ impl Trees {
         mut visit: impl FnMut(Node<'_>),
     ) -> Result<Guard<'_>> {
         count(Counter::Descents);
+        self.descend_to(0, tree, seek, mode, ahead, &mut visit)
+    }
+
+    /// The branch above the leaf for `seek`, latched shared. Where that leaf has no parent at level 1, it gives the leaf.
+    /// `ahead` counts branches.
+    pub(super) fn lowest_branch(&self, tree: TreeId, seek: Seek<'_>, ahead: Ahead) -> Result<Guard<'_>> {
+        self.descend_to(1, tree, seek, Mode::Shared, ahead, &mut |_| {})
+    }
+
+    #[inline(always)]
+    fn descend_to(
+        &self,
+        level: u8,
+        tree: TreeId,
+        seek: Seek<'_>,
+        mode: Mode,
+        ahead: Ahead,
+        visit: &mut impl FnMut(Node<'_>),
+    ) -> Result<Guard<'_>> {
         let mut tries = Tries::default();
         loop {
             match self
                 .root(tree, mode)
-                .and_then(|root| self.descend_from(root, None, seek, mode, 0, &mut visit))
+                .and_then(|root| self.descend_from(root, None, seek, mode, level, visit))
             {
-                Ok(leaf) => return Ok(leaf),
-                Err(stop) => self.load_or_rebuild(stop, ahead, &mut tries)?,
+                Ok(node) => return Ok(node),
+                Err(stop) => self.load_or_rebuild(stop, level, ahead, &mut tries)?,
             }
         }
     }
@@ -214,10 +235,6 @@ impl Trees {
                 Pointer::Child(_) => node.level() == 1,
             };
             let page = pointer.page(node);
-            if node.level() == 2 {
-                // The lowest branches are too many to stay in the processor's cache, and a search would miss at each probe.
-                self.pool.prefetch(page, 0, MIN_PAGE_SIZE);
-            }
             // Damaged pointers may form a cycle, and this thread would wait for its own latch.
             if Some(page) == held {
                 return Err(Stop::Mismatch(page, Some((guard, pointer))));
@@ -245,12 +262,12 @@ impl Trees {
 
     /// Loads or rebuilds what stopped a descent, so that it can start again. Fails if the page is lost.
     #[cold]
-    fn load_or_rebuild(&self, stop: Stop<'_>, ahead: Ahead, tries: &mut Tries) -> Result<()> {
+    fn load_or_rebuild(&self, stop: Stop<'_>, level: u8, ahead: Ahead, tries: &mut Tries) -> Result<()> {
         let absent = matches!(stop, Stop::Absent(..));
         let (Stop::Absent(page, from) | Stop::Mismatch(page, from)) = stop;
         let failed = tries.failed.take().filter(|(failed, _)| *failed == page).map(|(_, loaded)| loaded);
         if absent && failed.is_none() {
-            let pages = neighbours(page, from, ahead);
+            let pages = neighbours(page, from, level, ahead);
             tries.failed =
                 Some((page, self.pool.load(&pages)?)).filter(|(_, loaded)| !matches!(loaded, Loaded::Retry));
             return Ok(());
@@ -287,10 +304,10 @@ impl Trees {
     }
 }
 
-/// `page`, then the leaves that a scan will want next. Lets go of the parent.
-fn neighbours(page: PageId, from: Option<(Guard<'_>, Pointer)>, ahead: Ahead) -> Vec<PageId> {
+/// `page`, then the nodes at `level` that a scan will want next. Lets go of the parent.
+fn neighbours(page: PageId, from: Option<(Guard<'_>, Pointer)>, level: u8, ahead: Ahead) -> Vec<PageId> {
     let mut pages = vec![page];
-    if let Some((guard, Pointer::Child(slot))) = from.filter(|(guard, _)| guard.node().level() == 1) {
+    if let Some((guard, Pointer::Child(slot))) = from.filter(|(guard, _)| guard.node().level() == level + 1) {
         let node = guard.node();
         let slots = match ahead {
             Ahead::Right(count) => slot + 1..(slot + 1 + count).min(node.len()),

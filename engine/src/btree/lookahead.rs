@@ -6,7 +6,6 @@ use super::descend::Pointer;
 use super::{Seek, Trees};
 use crate::Result;
 use crate::ids::{PageId, TreeId};
-use crate::page::Node;
 use crate::pool::{Mode, ReadRequest};
 
 /// Whatever is still absent after this many rounds of loading, each key's own descent loads or reports.
@@ -17,25 +16,28 @@ const MAX_STEPS: usize = 32;
 const HEADER_AHEAD: usize = 6;
 const CELL_AHEAD: usize = 3;
 const BRANCH_AHEAD: usize = 2;
-/// Branches whose leaves are on their way while a scan is under another. Two for each thread that reads ahead.
-const BRANCHES_AHEAD: usize = 4;
-/// Branches that are themselves loaded in one submission.
-const BRANCHES_AT_ONCE: usize = 32;
+/// Fewer leaves than this are read sooner than another thread wakes.
+const MIN_PART: usize = 16;
 
 /// The probable leaves of some keys that are about to be used in turn.
 pub(crate) struct Lookahead<'k> {
     keys: Vec<&'k [u8]>,
     leaves: Vec<PageId>,
+    /// The leaves that have yet to be loaded, in parts, the last part first. Each has the position at which its keys end.
+    parts: Vec<(Vec<PageId>, usize)>,
+    /// The leaves of so many keys have been loaded.
+    ready: usize,
 }
 
 impl Lookahead<'_> {
-    pub(crate) fn len(&self) -> usize {
-        self.keys.len()
+    pub(crate) fn ready(&self) -> usize {
+        self.ready
     }
 }
 
 impl Trees {
-    /// Loads the leaves of the first `keys` together, level by level. It covers one key at least.
+    /// Finds the leaves of the first `keys`, one at least, and loads the branches above them level by level. Other
+    /// threads start to load the later leaves, so that the device works while the caller does.
     pub(crate) fn look_ahead<'k>(
         &self,
         tree: TreeId,
@@ -44,7 +46,7 @@ impl Trees {
         let keys = Vec::from_iter(keys.take(self.pool.batch()));
         let mut leaves = vec![PageId::NONE; keys.len()];
         if keys.len() == 1 {
-            return Ok(Lookahead { keys, leaves });
+            return Ok(Lookahead { keys, leaves, parts: vec![(Vec::new(), 1)], ready: 0 });
         }
         // The keys that have yet to reach a leaf, by their position, each with the node that it has come to.
         let mut under_way = Vec::from_iter((0..keys.len()).map(|position| (position, tree.0)));
@@ -55,20 +57,37 @@ impl Trees {
                 break;
             }
             if !absent.is_empty() {
-                self.load_once_each(absent)?;
+                self.pool.load(&absent)?;
                 rounds_loaded += 1;
             }
         }
         // The clock must not take those that are there for those that are not.
-        self.load_once_each(leaves.iter().copied().filter(|leaf| !self.pool.keep(*leaf)).collect())?;
-        Ok(Lookahead { keys, leaves })
+        let is_absent =
+            |position: &usize| leaves[*position] != PageId::NONE && !self.pool.keep(leaves[*position]);
+        let absent = Vec::from_iter((0..keys.len()).filter(is_absent));
+        let count = match absent.len() / MIN_PART {
+            0 | 1 => 1,
+            most => most.min(1 + self.pool.idle_readers()),
+        };
+        let mut parts = vec![(Vec::new(), keys.len()); count];
+        for (number, (pages, end)) in parts.iter_mut().rev().enumerate() {
+            let part = absent.len() * number / count..absent.len() * (number + 1) / count;
+            *end = absent.get(part.end).copied().unwrap_or(keys.len());
+            pages.extend(absent[part].iter().map(|position| leaves[*position]));
+            if number > 0 {
+                self.pool.read_ahead(ReadRequest::Pages(pages.clone()));
+            }
+        }
+        Ok(Lookahead { keys, leaves, parts, ready: 0 })
     }
 
-    fn load_once_each(&self, mut pages: Vec<PageId>) -> Result<()> {
-        pages.sort_unstable();
-        pages.dedup();
-        pages.retain(|page| *page != PageId::NONE);
-        self.pool.load_shared(&pages)
+    /// Makes more keys ready. False if all are. No latch may be held.
+    pub(crate) fn load_next_part(&self, lookahead: &mut Lookahead<'_>) -> Result<bool> {
+        let Some((pages, end)) = lookahead.parts.pop() else { return Ok(false) };
+        // This takes those that no other thread has come to, and waits for the others.
+        self.pool.load(&pages)?;
+        lookahead.ready = end;
+        Ok(true)
     }
 
     /// Takes each key one node further, and leaves the leaves untouched. Gives the nodes that are not in the cache.
@@ -107,46 +126,16 @@ impl Trees {
         absent
     }
 
-    /// Call this before the key at `position` is used. It waits for no latch.
+    /// Call this before the key at `position` is used. It waits for no latch. `value_len` is a guess of what the
+    /// next keys will put.
     #[inline]
-    pub(crate) fn prefetch(&self, lookahead: &Lookahead<'_>, position: usize, mode: Mode) {
+    pub(crate) fn prefetch(&self, lookahead: &Lookahead<'_>, position: usize, mode: Mode, value_len: usize) {
         if let Some(leaf) = lookahead.leaves.get(position + HEADER_AHEAD) {
             self.pool.prefetch_header(*leaf, mode);
         }
         let next = position + CELL_AHEAD;
         if let Some(leaf) = lookahead.leaves.get(next) {
-            self.pool.prefetch_cell(*leaf, lookahead.keys[next]);
-        }
-    }
-
-    /// For a long scan: the branches that follow the one for `seek` beneath `node`, as far as `is_wanted` takes the
-    /// fence at which they start.
-    pub(crate) fn branches_ahead(
-        node: Node<'_>,
-        seek: Seek<'_>,
-        reverse: bool,
-        is_wanted: impl Fn(&[u8]) -> bool,
-    ) -> Vec<PageId> {
-        let Some(Pointer::Child(slot)) = Pointer::toward(node, seek) else { return Vec::new() };
-        let beside = |away: usize| if reverse { slot.checked_sub(away) } else { Some(slot + away) };
-        let slots = (1..=BRANCHES_AT_ONCE).filter_map(beside).filter(|slot| *slot < node.len());
-        slots
-            .filter(|slot| is_wanted(&node.key(slot + usize::from(reverse))))
-            .map(|slot| node.child(slot))
-            .collect()
-    }
-
-    /// Has other threads load the leaves beneath the first of `branches`, if they would stay until they are needed.
-    /// `last` is the last branch that the scan has asked for.
-    pub(crate) fn read_leaves_ahead(&self, branches: &[PageId], last: &mut PageId) {
-        let max_children = self.pool.page_size / 16;
-        let count = (self.pool.frame_count() / (4 * max_children)).saturating_sub(1).min(BRANCHES_AHEAD);
-        let first = branches.iter().position(|branch| branch == last).map_or(0, |last| last + 1);
-        for (i, &branch) in branches.iter().enumerate().take(count).skip(first) {
-            *last = branch;
-            if !self.pool.has_leaves_of(branch) {
-                self.pool.read_ahead(ReadRequest::LeavesOf { branch, later: branches[i + 1..].to_vec() });
-            }
+            self.pool.prefetch_cell(*leaf, lookahead.keys[next], value_len);
         }
     }
 }

@@ -10,10 +10,12 @@
 
 mod descend;
 mod graft;
+mod leaf_walk;
 mod lookahead;
 mod lost;
 mod merge;
 mod purge;
+mod scan_ahead;
 mod split;
 mod split_point;
 
@@ -21,6 +23,7 @@ use std::sync::Arc;
 
 pub(crate) use self::descend::{Ahead, Seek};
 pub(crate) use self::graft::{NewLeaf, Opening};
+pub(crate) use self::leaf_walk::{Direction, LeafWalk};
 pub(crate) use self::lookahead::Lookahead;
 pub(crate) use self::split_point::shortest_separator;
 use crate::ids::Lsn;

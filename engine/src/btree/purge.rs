@@ -10,6 +10,10 @@ use crate::{Error, Result};
 
 /// Each takes a frame meanwhile.
 const MAX_FREED_AT_ONCE: usize = 128;
+/// So many leaves are freed unread in the time that one takes to cut.
+const FREES_FOR_A_CUT: usize = 16;
+/// The lowest branches of one range whose edges are loaded ahead.
+const MAX_BRANCHES_AHEAD: usize = 4;
 
 impl Trees {
     /// The leaf for `key`, latched exclusively, in a tree where a lost page can be replaced by an empty one.
@@ -18,6 +22,31 @@ impl Trees {
             match self.descend(tree, Seek::At(key), Mode::Exclusive, ahead, |_| {}) {
                 Err(Error::Lost { .. }) => self.replace_lost(tree, key, TxnId::NONE)?,
                 leaf => return leaf,
+            }
+        }
+    }
+
+    /// Adds the leaves that a [`purge`](Self::purge) will read: the first and the last beneath each branch, and those
+    /// that they may merge with.
+    pub(crate) fn leaves_to_cut(
+        &self,
+        tree: TreeId,
+        from: &[u8],
+        to: Option<&[u8]>,
+        leaves: &mut Vec<PageId>,
+    ) {
+        let mut key = from.to_vec();
+        for _ in 0..MAX_BRANCHES_AHEAD {
+            // The purge meets the error again, and knows what to do about it.
+            let Ok(guard) = self.lowest_branch(tree, Seek::At(&key), Ahead::Right(0)) else { return };
+            let branch = guard.node();
+            let Some(Pointer::Child(first)) = Pointer::toward(branch, Seek::At(&key)) else { return };
+            let last = slot_of_end(branch, to);
+            let slots = [first.saturating_sub(1), first, last, last + 1].into_iter();
+            leaves.extend(slots.filter(|slot| *slot < branch.len()).map(|slot| branch.child(slot)));
+            match branch.high().filter(|high| to.is_none_or(|to| *high < to)) {
+                Some(high) => high.clone_into(&mut key),
+                None => return,
             }
         }
     }
@@ -58,7 +87,7 @@ impl Trees {
             drop(leaf);
             if next.is_some() {
                 let freed = self.free_leaves_after(tree, &key, to)?;
-                *budget = budget.saturating_sub(freed);
+                *budget = budget.saturating_sub(freed.div_ceil(FREES_FOR_A_CUT));
                 if freed > 0 {
                     ahead = 0;
                     continue;
@@ -88,10 +117,8 @@ impl Trees {
                 doomed = self.children_ending_by(node, key, to);
             }
         })?);
-        for page in doomed {
-            // Loads its part of the index, which must not wait until latches are held.
-            self.pool.index.entry(page)?;
-        }
+        // This must not wait until latches are held.
+        self.pool.index.load_entries(&doomed)?;
 
         let Some((mut parent, slot)) = self.branch(tree, parent, key) else { return Ok(0) };
         let Some(mut leaf) = self.child(&parent, slot) else { return Ok(0) };
@@ -132,14 +159,17 @@ impl Trees {
     /// The children of `branch` that follow the one for `key`, as far as all their keys lie below `to`.
     fn children_ending_by(&self, branch: Node<'_>, key: &[u8], to: Option<&[u8]>) -> Vec<PageId> {
         let Some(Pointer::Child(slot)) = Pointer::toward(branch, Seek::At(key)) else { return Vec::new() };
-        let end = match to {
-            // The child that holds `to` stays.
-            Some(to) if branch.covers(to) => branch.search(to).unwrap_or_else(|above| above - 1),
-            _ => branch.len(),
-        };
-        (slot + 1..end)
+        (slot + 1..slot_of_end(branch, to))
             .take(MAX_FREED_AT_ONCE.min(self.pool.batch()))
             .map(|slot| branch.child(slot))
             .collect()
+    }
+}
+
+/// The slot of the child that holds `to`, or the one after the last.
+fn slot_of_end(branch: Node<'_>, to: Option<&[u8]>) -> usize {
+    match to {
+        Some(to) if branch.covers(to) => branch.search(to).unwrap_or_else(|above| above - 1),
+        _ => branch.len(),
     }
 }

@@ -3,6 +3,7 @@
 //! A split in the middle suits random keys. Keys that come in order would leave every node half empty that way, so a
 //! run is split where its next key goes: the node behind the run stays full.
 
+use crate::bytes::common_prefix;
 use crate::page::Node;
 
 /// The slots from `at` on go to the new node, whose low fence is `separator`.
@@ -90,6 +91,5 @@ fn middle(node: Node<'_>) -> usize {
 
 /// Suffix truncation: the shortest start of `above` that is greater than `below`.
 pub(crate) fn shortest_separator<'a>(below: &[u8], above: &'a [u8]) -> &'a [u8] {
-    let shared = below.iter().zip(above).take_while(|(a, b)| a == b).count();
-    &above[..=shared]
+    &above[..=common_prefix(below, above)]
 }

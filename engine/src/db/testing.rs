@@ -6,7 +6,6 @@ use mendb_blockdev::Backend;
 
 use super::Db;
 use super::new_file::Made;
-use crate::buffer::IoBuffer;
 use crate::ids::{Lsn, PageId, Span};
 use crate::layout::{Compression, Format};
 use crate::log::Claim;
@@ -200,8 +199,8 @@ fn forge(db: &Db, page: u64, change: impl FnOnce(Node<'_>) -> NodeBuilder) -> Re
     let image = image_of(Node::new(&bytes), &store.index.codec);
     let new =
         NewImage { page: id, lsn: Node::new(&bytes).lsn(), needs_cleanup: false, origin: Origin::Moved(at) };
-    let mut write = StripeWrite::new(&store.stripes, Stream::WriteBack);
-    write.add(&[(new, &image)], &mut IoBuffer::default())?;
+    let write = StripeWrite::new(&store.stripes, Stream::WriteBack);
+    write.add(&[(new, &image)])?;
     write.commit(Claim::Reserved)
 }
 

@@ -71,14 +71,26 @@ pub(crate) enum Wait {
 }
 
 impl Log {
-    /// Waits until everything below `lsn` is durable.
-    pub(crate) fn flush_to(&self, lsn: Lsn) -> Result<()> {
+    /// Like [`flush_to`](Self::flush_to). Only commits are expected to come again, and so are waited for.
+    pub(crate) fn flush_for_commit(&self, lsn: Lsn) -> Result<()> {
         if lsn > self.durable() {
             self.arrivals.fetch_add(1, Relaxed);
         }
+        self.flush_with(lsn, Wait::IfNeeded)
+    }
+
+    /// Waits until everything below `lsn` is durable.
+    pub(crate) fn flush_to(&self, lsn: Lsn) -> Result<()> {
+        self.flush_with(lsn, Wait::Never)
+    }
+
+    fn flush_with(&self, lsn: Lsn, wait_for_group: Wait) -> Result<()> {
         self.group.wait(lsn.0, || {
             // Held until the log is halted: after a failure, the writer no longer knows what the device has.
             let writer = &mut *self.writer.lock();
+            if wait_for_group == Wait::IfNeeded {
+                self.wait_for_group(&writer.last_flush);
+            }
             self.write_out(writer).map(|end| end.0).inspect_err(|error| self.halt(error))
         })
     }
@@ -109,7 +121,6 @@ impl Log {
 
     /// Makes all that has been appended durable, and says how far that is.
     fn write_out(&self, writer: &mut Writer) -> Result<Lsn> {
-        self.wait_for_group(&writer.last_flush);
         let arrivals = self.arrivals.load(Relaxed);
         let began = Instant::now();
         let end = {

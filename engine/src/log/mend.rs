@@ -54,6 +54,13 @@ impl Copies {
         self.verdicts[i].0
     }
 
+    /// Every copy whose seal holds, with the number of the block whose place it has.
+    pub(super) fn sealed(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        let copies = self.verdicts.iter().zip(self.bytes.chunks(BLOCK));
+        let sealed = copies.filter(|((.., cause), _)| matches!(cause, None | Some(Cause::Stale)));
+        sealed.map(|((block, ..), bytes)| (*block, bytes))
+    }
+
     /// A good copy of the `i`th block.
     pub(super) fn good(&self, i: usize) -> Option<&[u8]> {
         let copy = [i, i + self.len()].into_iter().find(|copy| self.verdicts[*copy].2.is_none())?;

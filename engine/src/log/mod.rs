@@ -59,7 +59,7 @@ pub(crate) struct Log {
     /// What ordinary records may still use.
     slack: AtomicI64,
     group: GroupCommit,
-    /// How often someone has come to wait for a flush.
+    /// How often a commit has come to wait for a flush.
     arrivals: AtomicU64,
     writer: Mutex<rank::LogWriter, Writer>,
     segments: RwLock<rank::LogSegments, Segments>,

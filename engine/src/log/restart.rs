@@ -58,21 +58,21 @@ impl Log {
         };
         let (mut suspects, mut flushed) = (BTreeSet::new(), mark.durable);
         let mut batch = LOOK_AHEAD;
-        loop {
+        let beyond_end = loop {
             let copies = Copies::read(&volume, &mark.segments, &Vec::from_iter(block..block + batch))?;
             let blocks = || (0..copies.len()).map(|i| copies.good(i).and_then(Block::any));
             flushed = blocks().flatten().map(Block::durable).fold(flushed, Lsn::max);
             let whole = blocks().take_while(Option::is_some).count();
             if whole == 0 {
-                break;
+                break copies;
             }
             blocks().take(whole).flatten().for_each(|block| scan.buffer.push(block.payload()));
             suspects.extend(copies.bad().filter(|(i, _)| *i < whole).map(|(_, bad)| bad.block));
             scan.parse()?;
             block += whole as u64;
             batch = if whole == copies.len() { (batch * 2).min(512) } else { LOOK_AHEAD };
-        }
-        let (tail, tails_flushed) = read_tail(&volume, mark, block)?;
+        };
+        let (tail, tails_flushed) = read_tail(&volume, mark, block, &beyond_end)?;
         scan.buffer.push(&tail);
         scan.parse()?;
         flushed = flushed.max(tails_flushed);
@@ -115,26 +115,25 @@ impl Log {
 
 /// The longest image of the part-filled `block`: in the label, a tail slot or its own place. Also gives how far such
 /// images say that the log was durable.
-fn read_tail(volume: &Volume, mark: &LogMark, block: u64) -> Result<(Vec<u8>, Lsn)> {
-    // Each with the block whose own place it is.
-    let mut places: Vec<(Address, Option<u64>)> = Vec::new();
-    for side in Side::BOTH {
-        places.extend(TAIL_SLOTS.map(|block| (Address { side, block }, None)));
-        let own = |number| Some((mark.segments.address(number, side)?, Some(number)));
-        places.extend((block..block + LOOK_AHEAD).filter_map(own));
-    }
-    let mut bytes = AlignedBuf::zeroed(places.len() * BLOCK);
-    let mut reads: Vec<_> =
-        places.iter().zip(bytes.chunks_mut(BLOCK)).map(|((at, _), buf)| PageRead::new(*at, buf)).collect();
+fn read_tail(volume: &Volume, mark: &LogMark, block: u64, beyond_end: &Copies) -> Result<(Vec<u8>, Lsn)> {
+    let slots = Side::BOTH.into_iter().flat_map(|side| TAIL_SLOTS.map(move |block| Address { side, block }));
+    let mut bytes = AlignedBuf::zeroed(slots.clone().count() * BLOCK);
+    let mut reads =
+        Vec::from_iter(slots.zip(bytes.chunks_mut(BLOCK)).map(|(at, buf)| PageRead::new(at, buf)));
     volume.read(&mut reads);
+
+    // Each with the block whose own place it has.
+    let mut images = Vec::from_iter(beyond_end.sealed().map(|(owner, bytes)| (Some(owner), bytes)));
+    for read in &reads {
+        if diagnose(read.fault)?.is_none() {
+            images.push((None, read.buf));
+        }
+    }
     let mut tail: &[u8] = if mark.durable.block() == block { &mark.tail } else { &[] };
     let mut flushed = Lsn::NONE;
-    for (read, (_, owner)) in reads.iter().zip(&places) {
-        if diagnose(read.fault)?.is_some() {
-            continue;
-        }
-        let image_of = |number| Block::read(read.buf, number, mark.segments.epoch_of(number));
-        flushed = flushed.max(owner.map_or(Block::any(read.buf), image_of).map_or(Lsn::NONE, Block::durable));
+    for (owner, bytes) in images {
+        let image_of = |number| Block::read(bytes, number, mark.segments.epoch_of(number));
+        flushed = flushed.max(owner.map_or(Block::any(bytes), image_of).map_or(Lsn::NONE, Block::durable));
         if let Some(image) = image_of(block)
             && !image.is_full()
             && image.payload().len() > tail.len()

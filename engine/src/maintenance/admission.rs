@@ -269,7 +269,7 @@ impl Admission {
         }
         if self.checkpointer.is_running() {
             let pressure = self.checkpointer.log_pressure().min(0.95);
-            std::thread::sleep(POLL.mul_f64(pressure / (1.0 - pressure)));
+            std::thread::sleep(POLL.mul_f64(pressure * pressure / (1.0 - pressure)));
         } else if self.checkpointer.is_due() {
             self.checkpointer.due.raise();
         }

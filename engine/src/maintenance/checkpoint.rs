@@ -160,11 +160,13 @@ impl Checkpointer {
         let pool = &self.txns.trees.pool;
         let pages = pool.dirty_pages()?;
         let mut pacer = Pacer::new(&self.txns);
-        let most = if self.options.background { pool.shared_write_len() } else { pool.write_batch_len() };
         let mut rest = &pages[..];
         while !rest.is_empty() {
             let may_pause = self.options.background && self.log_pressure() < 0.5;
             let len = if may_pause { pacer.next_batch() } else { usize::MAX };
+            // A second thread would take a writer's core, and keep its commits from the device.
+            let is_gentle = pacer.may_have_writers() && self.log_pressure() == 0.0;
+            let most = if is_gentle { pool.write_batch_len() } else { pool.shared_write_len() };
             let batch = rest.split_off(..len.min(most).min(rest.len())).expect("within the rest");
             self.cleaner.write_at_once(batch, Which::Changed)?;
             if !rest.is_empty() {

@@ -13,7 +13,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::label::Label;
 use super::log_space::IMAGE_RECORD;
 use super::room::room_needed;
-use crate::buffer::IoBuffer;
 use crate::ids::{Lsn, PageId};
 use crate::lock::{Mutex, MutexGuard, rank};
 use crate::log::Claim;
@@ -25,8 +24,11 @@ use crate::stripe::StripeId;
 use crate::{Error, Result};
 
 /// How full the stripes of a growing file are kept. Fuller stripes take less space, and more writes to clean: under
-/// uniform updates, this has the cleaner write nearly one byte for each byte of write-back.
-const GROWING_FILL: f64 = 0.68;
+/// uniform updates, these have the cleaner write 0.8 and 0.45 bytes for each byte of write-back.
+const SMALL_FILE_FILL: f64 = 0.68;
+const LARGE_FILE_FILL: f64 = 0.58;
+/// Up to so many live bytes, a file is small.
+const SMALL_FILE: u64 = 256 << 20;
 /// The same in a store of a fixed size, where free zones save no one anything.
 const FIXED_FILL: f64 = 0.5;
 /// How far below those the stripes may fall before they are cleaned without need of room, and before writers help.
@@ -67,7 +69,6 @@ pub(crate) struct Cleaner {
 #[derive(Default)]
 struct Workspace {
     images: Images,
-    buffer: IoBuffer,
     /// Stripes and old zones whose emptying has begun, and those that have been freed.
     begun: u64,
     freed: u64,
@@ -211,6 +212,11 @@ pub(super) fn choose(pool: &Pool, goal: Goal) -> Option<StripeId> {
     index.with_table(|rows| rows.iter().filter_map(fill).min_by(|a, b| a.0.total_cmp(&b.0))).map(|(_, id)| id)
 }
 
+/// Open and ready stripes and the log are a smaller part of a large file. It spends that space on cleaning less.
+fn growing_fill(live: u64) -> f64 {
+    LARGE_FILE_FILL + (SMALL_FILE_FILL - LARGE_FILE_FILL) * SMALL_FILE as f64 / live.max(SMALL_FILE) as f64
+}
+
 /// How full the stripes are, beside how full they should be.
 struct Fill {
     live: f64,
@@ -227,7 +233,7 @@ impl Fill {
         let capacity = per_zone.map_or(usage.capacity(), |bytes| bytes * usage.zones());
         Fill {
             live: usage.live as f64,
-            target: if pool.index.volume.grows() { GROWING_FILL } else { FIXED_FILL },
+            target: if pool.index.volume.grows() { growing_fill(usage.live) } else { FIXED_FILL },
             written: capacity.saturating_sub(pool.stripes.unwritten()),
             formed: capacity + pool.stripes.ready(),
         }
@@ -311,19 +317,23 @@ impl HeldStripes<'_> {
 
     fn move_out(&mut self, residents: &[Resident], stream: Stream, claim: Claim) -> Result<()> {
         let pool = self.pool;
-        let Workspace { images, buffer, .. } = &mut *self.workspace;
-        let (needed, mut log_needed) = pool.versions_needed();
+        let images = &mut self.workspace.images;
+        let (needed, outcomes_end) = pool.versions_needed();
         // A page that is dirty will be written anyway, so its current state moves. That may be larger than its image.
         let takes_dirty = pool.stripes.room() > 0 && !pool.stripes.is_overfull_with(pool.dirty.bytes());
-        let mut write = StripeWrite::new(&pool.stripes, stream);
+        // A clean one is packed sooner than it is read, unless it must be compressed.
+        let takes_clean = takes_dirty && !pool.stripes.is_exhausted();
+        let write = StripeWrite::new(&pool.stripes, stream);
         let mut rest = residents;
         while !rest.is_empty() {
             let chunk = rest.split_off(..chunk_len(rest, pool.page_size)).expect("within the rest");
             images.clear();
-            let (dirty, clean): (Vec<&Resident>, Vec<&Resident>) =
-                chunk.iter().partition(|resident| takes_dirty && pool.is_dirty(resident.page));
-            let mut from_cache = copy_images(pool, &clean, images)?;
-            from_cache.extend(dirty.iter().map(|resident| resident.page));
+            let (cached, stored): (Vec<&Resident>, Vec<&Resident>) = chunk.iter().partition(|resident| {
+                (takes_dirty && pool.is_dirty(resident.page))
+                    || (takes_clean && pool.is_cached_uncompressed(resident.page))
+            });
+            let mut from_cache = copy_images(pool, &stored, images)?;
+            from_cache.extend(cached.iter().map(|resident| resident.page));
             for pages in from_cache.chunks(pool.batch()) {
                 pool.load(pages)?;
                 for &page in pages {
@@ -334,9 +344,10 @@ impl HeldStripes<'_> {
                     {}
                 }
             }
-            log_needed = log_needed.max(images.log_needed());
-            pool.log.flush_to(log_needed)?;
-            write.add(&images.each(), buffer)?;
+            // An image that is copied drops no versions.
+            let outcomes_end = if from_cache.is_empty() { Lsn::NONE } else { outcomes_end };
+            pool.log.flush_to(outcomes_end.max(images.log_needed()))?;
+            write.add(&images.each())?;
         }
         write.commit(claim)
     }

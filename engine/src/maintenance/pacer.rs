@@ -16,6 +16,8 @@ const LONGEST_BATCH: Duration = Duration::from_millis(5);
 pub(super) struct Pacer<'a> {
     txns: &'a Txns,
     small_commits: u64,
+    /// Of any size. `None` before the first batch.
+    commits: Option<u64>,
     small_batches_left: u32,
     batch_began: Instant,
 }
@@ -25,9 +27,16 @@ impl Pacer<'_> {
         Pacer {
             txns,
             small_commits: txns.small_commits(),
+            commits: None,
             small_batches_left: 0,
             batch_began: Instant::now(),
         }
+    }
+
+    /// False if no one has committed since the last call.
+    pub(super) fn may_have_writers(&mut self) -> bool {
+        let commits = self.txns.commits();
+        self.commits.replace(commits) != Some(commits)
     }
 
     /// May pause. Gives the most pages that the next batch should have.

@@ -6,7 +6,6 @@
 //! Invariant: a walk descends into a tree only while clean-up is held, and after it has seen under that hold that the
 //! tree still exists. A dropped table's pages may be freed and used again between any two steps.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::checkpoint::Checkpointer;
@@ -16,6 +15,7 @@ use crate::ids::{Lsn, PageId, TreeId, TxnId};
 use crate::lost::LostRange;
 use crate::options::Options;
 use crate::page::{Node, PageState};
+use crate::page_set::PageSet;
 use crate::pool::{Mode, Step};
 use crate::recovery::Sought;
 use crate::txn::{Bounds, Reader, Scan, Txns};
@@ -28,19 +28,6 @@ pub(crate) struct Sweep {
     pub(super) txns: Arc<Txns>,
     pub(super) cleanup: Arc<Cleanup>,
     pub(super) checkpointer: Arc<Checkpointer>,
-}
-
-#[derive(Default)]
-struct PageSet(BTreeMap<u64, u64>);
-
-impl PageSet {
-    fn insert(&mut self, page: PageId) {
-        *self.0.entry(page.0 / 64).or_default() |= 1 << (page.0 % 64);
-    }
-
-    fn contains(&self, page: PageId) -> bool {
-        self.0.get(&(page.0 / 64)).is_some_and(|bits| bits >> (page.0 % 64) & 1 == 1)
-    }
 }
 
 /// A walk over the leaves of one tree, from left to right.

@@ -7,7 +7,7 @@ use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
 
-use super::stream;
+use super::states_of_streams;
 use crate::external::{BackupSink, BackupWriter, Chunk, Contents, MAX_PIECE};
 use crate::ids::{Lsn, PageId, Timestamp};
 use crate::layout::{Layout, Redundancy};
@@ -17,7 +17,7 @@ use crate::page::PageState;
 use crate::pool::Images;
 use crate::recovery::Sought;
 use crate::txn::View;
-use crate::{BackupReport, Error, Result, Task};
+use crate::{BackupReport, Error, Result, Task, parallel};
 
 /// Blocks of log beyond what the backup needs, which let a restore tell whether an archive has the same history.
 const OVERLAP: u64 = 8;
@@ -91,7 +91,7 @@ fn fill(store: &Store, view: &View, writer: &BackupWriter<'_>) -> Result<Content
     }
     let mut contents = empty_contents(store);
     let copied = Mutex::new(Copied::default());
-    stream(&store.options, &ranges(store)?, |images, range| {
+    parallel::for_each(&mut states_of_streams(&store.options), &ranges(store)?, |images, range| {
         store.txns.check_view(view)?;
         let (bytes, pages, lost) = read_pages(store, range, contents.begin, images)?;
         let chunk = writer.add_images(&contents, &pages, &bytes)?;

@@ -11,17 +11,13 @@ pub(crate) use self::backup::{back_up, note_backup};
 pub(crate) use self::copy::copy_rows;
 pub(crate) use self::restore::Plan;
 pub(crate) use self::until::Until;
-use crate::{Options, Result, parallel};
+use crate::Options;
 
 /// Threads that keep one device reading while another writes.
 const STREAMS: usize = 3;
 
-/// Runs `work` on each item, roughly in order, until one fails. Each thread has a `state` of its own.
-fn stream<T: Sync, S: Default + Send>(
-    options: &Options,
-    items: &[T],
-    work: impl Fn(&mut S, &T) -> Result<()> + Sync,
-) -> Result<()> {
+/// One for each thread.
+fn states_of_streams<S: Default>(options: &Options) -> Vec<S> {
     let threads = if options.background { STREAMS } else { 1 };
-    parallel::for_each(&mut Vec::from_iter((0..threads).map(|_| S::default())), items, work)
+    (0..threads).map(|_| S::default()).collect()
 }

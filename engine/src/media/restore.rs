@@ -9,11 +9,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use mendb_blockdev::{MIN_SIZE, Occupancy, ZONE_BYTES};
-use parking_lot::Mutex;
 
 use super::replay::{make_room, replay};
-use super::{STREAMS, Until, stream};
-use crate::buffer::IoBuffer;
+use super::{Until, states_of_streams};
 use crate::external::{BackupFile, Chunk, ChunkBuffer, OldLog};
 use crate::ids::{Lsn, Span, Timestamp};
 use crate::layout::Redundancy;
@@ -24,17 +22,10 @@ use crate::page::{ChainBlocks, Entry, PageState, Record};
 use crate::recovery::{NewImage, Origin};
 use crate::space::{Stream, StripeWrite};
 use crate::stripe::Image;
-use crate::{Error, LostRange, Options, Result, Task};
+use crate::{Error, LostRange, Options, Result, Task, parallel};
 
 /// Chunks that are written under one flush.
-const CHUNKS_PER_WRITE: usize = 4;
-
-/// Of one thread.
-#[derive(Default)]
-struct Buffers {
-    chunks: [ChunkBuffer; CHUNKS_PER_WRITE],
-    run: IoBuffer,
-}
+const CHUNKS_PER_WRITE: usize = 12;
 
 /// A backup, and a log that is known to lead from it to `end`.
 pub(crate) struct Plan {
@@ -121,31 +112,12 @@ impl Plan {
     /// Reads every page, for a target that holds something to lose.
     pub(crate) fn verify(&mut self, options: &Options) -> Result<()> {
         let bytes = AtomicU64::new(0);
-        self.each_batch(options, |images, _| {
+        ChunkReader::new(&self.backup, options).read(&self.backup.contents.chunks, |images| {
             bytes.fetch_add(images.iter().map(|image| image.bytes().len() as u64).sum(), Relaxed);
             Ok(())
         })?;
         self.image_bytes = Some(bytes.into_inner());
         Ok(())
-    }
-
-    fn each_batch(
-        &self,
-        options: &Options,
-        work: impl Fn(&[Image<'_>], &mut IoBuffer) -> Result<()> + Sync,
-    ) -> Result<()> {
-        let contents = &self.backup.contents;
-        let done = AtomicU64::new(0);
-        let batches = Vec::from_iter(contents.chunks.chunks(CHUNKS_PER_WRITE));
-        stream(options, &batches, |Buffers { chunks: buffers, run }, chunks| {
-            let mut images = Vec::new();
-            for (chunk, buffer) in chunks.iter().zip(buffers) {
-                images.extend(self.backup.read_chunk(chunk, buffer)?);
-            }
-            work(&images, run)?;
-            let pages = chunks.iter().map(|chunk| chunk.count).sum();
-            options.progress(Task::Restore, done.fetch_add(pages, Relaxed) + pages, contents.page_count())
-        })
     }
 
     /// [`Error::TooSmall`] if a target of a fixed size cannot hold the backup's pages.
@@ -217,30 +189,50 @@ impl Plan {
         // Knowing the size, the store forms stripes of the right width from the start.
         let image_bytes = self.image_bytes.unwrap_or(self.stored_bytes());
         store.stripes.provide(image_bytes)?;
-        // Each thread that writes leaves a stripe part-filled, so they do so at once only where that is a small part.
-        let spare = STREAMS as u64 * store.stripes.stripe_capacity();
-        let has_room = store.volume.grows() || store.admission.free_bytes() > image_bytes + 2 * spare;
-        let turns = (image_bytes < 4 * spare || !has_room).then(|| Mutex::new(()));
-        let writers = if turns.is_some() { 1 } else { STREAMS };
-        self.each_batch(options, |read, buffer| {
-            let mut images = Vec::with_capacity(read.len());
-            for image in read {
-                store.index.admit_number(image.page())?;
-                let origin = Origin::Packed { chain_len: 0, chain_blocks: ChainBlocks::default() };
-                let new = NewImage {
-                    page: image.page(),
-                    lsn: image.lsn(),
-                    needs_cleanup: image.needs_cleanup(),
-                    origin,
-                };
-                images.push((new, image.bytes()));
-            }
-            let _turn = turns.as_ref().map(Mutex::lock);
+        let mut reader = ChunkReader::new(&self.backup, options);
+        for chunks in self.backup.contents.chunks.chunks(CHUNKS_PER_WRITE) {
             store.checkpointer.run_if_due()?;
-            store.checkpointer.find_log_room_for_records((writers * images.len()) as u64)?;
-            let mut write = StripeWrite::new(&store.stripes, Stream::WriteBack);
-            write.add(&images, buffer)?;
-            write.commit(Claim::Reserved)
+            store.checkpointer.find_log_room_for_records(chunks.iter().map(|chunk| chunk.count).sum())?;
+            let write = StripeWrite::new(&store.stripes, Stream::WriteBack);
+            reader.read(chunks, |read| {
+                let mut images = Vec::with_capacity(read.len());
+                for image in read {
+                    store.index.admit_number(image.page())?;
+                    let origin = Origin::Packed { chain_len: 0, chain_blocks: ChainBlocks::default() };
+                    let new = NewImage {
+                        page: image.page(),
+                        lsn: image.lsn(),
+                        needs_cleanup: image.needs_cleanup(),
+                        origin,
+                    };
+                    images.push((new, image.bytes()));
+                }
+                write.add(&images)
+            })?;
+            write.commit(Claim::Reserved)?;
+        }
+        Ok(())
+    }
+}
+
+/// Reads chunks of a backup on several threads, and reports the progress.
+struct ChunkReader<'a> {
+    backup: &'a BackupFile,
+    options: &'a Options,
+    buffers: Vec<ChunkBuffer>,
+    pages_done: AtomicU64,
+}
+
+impl<'a> ChunkReader<'a> {
+    fn new(backup: &'a BackupFile, options: &'a Options) -> ChunkReader<'a> {
+        ChunkReader { backup, options, buffers: states_of_streams(options), pages_done: 0.into() }
+    }
+
+    fn read(&mut self, chunks: &[Chunk], work: impl Fn(&[Image<'_>]) -> Result<()> + Sync) -> Result<()> {
+        parallel::for_each(&mut self.buffers, chunks, |buffer, chunk| {
+            work(&self.backup.read_chunk(chunk, buffer)?)?;
+            let done = self.pages_done.fetch_add(chunk.count, Relaxed) + chunk.count;
+            self.options.progress(Task::Restore, done, self.backup.contents.page_count())
         })
     }
 }

@@ -133,7 +133,7 @@ impl LeafCell {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn head(suffix: &[u8]) -> u32 {
     match *suffix {
         [a, b, c, d, ..] => u32::from_be_bytes([a, b, c, d]),

@@ -20,6 +20,12 @@ pub(crate) struct Node<'a> {
     pub(super) header: &'a Header,
 }
 
+pub(crate) struct RowPlace {
+    pub suffix: Range<usize>,
+    pub value: Range<usize>,
+    pub is_inline: bool,
+}
+
 /// Like `a < b`. The first bytes mostly decide, and spare a call of `memcmp`.
 #[inline(always)]
 fn is_below(a: &[u8], b: &[u8]) -> bool {
@@ -206,6 +212,19 @@ impl<'a> Node<'a> {
         (suffix, Version { stamp: cell.stamp(), kind, value: &rest[..cell.value_len.get().into()] })
     }
 
+    /// Where a leaf's row lies in the page.
+    #[inline(always)]
+    pub(crate) fn place_of_row(self, slot: usize) -> RowPlace {
+        let slot = &self.slots()[slot];
+        let suffix = usize::from(slot.offset.get()) + LEAF_CELL;
+        let value = suffix + slot.len();
+        RowPlace {
+            suffix: suffix..value,
+            value: value..value + usize::from(self.leaf_cell(slot).value_len.get()),
+            is_inline: slot.kind() == Some(CellKind::Inline),
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn version(self, slot: usize) -> Version<'a> {
         self.row(slot).1
@@ -265,6 +284,16 @@ impl<'a> Node<'a> {
     /// Where the lowest cell starts.
     pub(crate) fn heap(self) -> usize {
         self.header.heap.get().into()
+    }
+
+    /// The part of the page that has the cells.
+    pub(crate) fn cells(self) -> &'a [u8] {
+        &self.bytes[self.heap()..self.bytes.len() - TRAILER]
+    }
+
+    /// What its keys and values take, less their prefix and with any spare room.
+    pub(crate) fn row_bytes(self) -> usize {
+        self.cells().len() - usize::from(self.header.dead.get()) - self.len() * self.cell_header_len()
     }
 
     /// Free bytes, counting those that need a compaction.
@@ -341,9 +370,6 @@ impl<'a> Node<'a> {
 
     /// The page without its free middle and its trailer.
     pub(crate) fn image(self) -> LogImage<'a> {
-        LogImage::Ends {
-            front: &self.bytes[..self.slots_end()],
-            back: &self.bytes[self.header.heap.get().into()..self.bytes.len() - TRAILER],
-        }
+        LogImage::Ends { front: &self.bytes[..self.slots_end()], back: self.cells() }
     }
 }

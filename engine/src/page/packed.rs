@@ -24,6 +24,7 @@ use super::format::{
 use super::node::Node;
 use super::verify::verify_laid_out;
 use crate::MAX_KEY_LEN;
+use crate::bytes::{common_prefix, copy_short};
 use crate::codec::{Decoder, Encode};
 use crate::ids::{Lsn, PageId, TreeId, TxnId};
 use crate::stripe::{Codec, Image, ImageFacts};
@@ -219,7 +220,7 @@ fn fill(packed: &[u8], page: &mut [u8], id: PageId, lsn: Lsn) -> Option<()> {
         front += fence.len();
     }
     let [low, high, _] = fences;
-    let prefix_len = low.iter().zip(high).take_while(|(a, b)| a == b).count();
+    let prefix_len = common_prefix(low, high);
     header.prefix_len.set(prefix_len as u16);
 
     let (body, trailer) = body.split_at_mut(body.len() - TRAILER);
@@ -227,12 +228,20 @@ fn fill(packed: &[u8], page: &mut [u8], id: PageId, lsn: Lsn) -> Option<()> {
     let mut space = Space { back: body.len(), body, front, max_suffix: MAX_KEY_LEN - prefix_len };
     header.count.set(input.int()?);
     let mut before = RowBefore::default();
-    for _ in 0..header.count.get() {
-        if header.level == 0 {
-            let kind = space.add_row(input, &mut values, &mut before)?;
-            header.ghosts += u16::from(kind == CellKind::Ghost);
-        } else {
+    let mut left = usize::from(header.count.get());
+    while left > 0 {
+        left -= 1;
+        if header.level > 0 {
             space.add_child(input)?;
+            continue;
+        }
+        let kind = space.add_row(input, &mut values, &mut before)?;
+        header.ghosts += u16::from(kind == CellKind::Ghost);
+        if kind == CellKind::Inline
+            && let Some(lengths) = before.lengths.filter(|lengths| lengths.tag & HAS_VERSION == 0)
+            && input.0.first() == Some(&(SAME_LENGTHS as u8))
+        {
+            left -= space.add_like_rows(input, &mut values, lengths, left)?;
         }
     }
     space.body[space.front..space.back].fill(0);
@@ -307,6 +316,39 @@ impl Space<'_> {
             spare.fill(0);
         }
         Some(kind)
+    }
+
+    /// Adds the rows that come next and differ from the last one only in their bytes, up to `most`. Gives how many.
+    #[inline(never)]
+    fn add_like_rows(
+        &mut self,
+        input: &mut Decoder<'_>,
+        values: &mut &[u8],
+        Lengths { suffix: suffix_len, tag }: Lengths,
+        most: usize,
+    ) -> Option<usize> {
+        let value_len = (tag >> 3) as usize;
+        let head: [u8; LEAF_CELL] = *self.body[self.back..].first_chunk()?;
+        let cell_len = LEAF_CELL + suffix_len + value_len;
+        let is_like = |row: &&[u8]| usize::from(row[0]) == SAME_LENGTHS;
+        let count = input.0.chunks_exact(1 + suffix_len).take(most).take_while(is_like).count();
+        let rows = input.0.split_off(..count * (1 + suffix_len))?.chunks_exact(1 + suffix_len);
+        let mut values = values.split_off(..count * value_len)?;
+        let (front, mut back) = (self.front, self.back);
+        self.front += count * SLOT;
+        self.back = back.checked_sub(count * cell_len).filter(|back| *back >= self.front)?;
+        let (slots, cells) = self.body[..back].split_at_mut(self.back);
+        let slots = slots[front..].as_chunks_mut::<SLOT>().0;
+        for ((row, slot), cell) in rows.zip(slots).zip(cells.rchunks_exact_mut(cell_len)) {
+            back -= cell_len;
+            *slot = zerocopy::transmute!(Slot::new(&row[1..], HEADER + back, CellKind::Inline));
+            let (cell_head, rest) = cell.split_first_chunk_mut()?;
+            let (suffix, value) = rest.split_at_mut(suffix_len);
+            *cell_head = head;
+            copy_short(suffix, &row[1..]);
+            copy_short(value, values.split_off(..value_len)?);
+        }
+        Some(count)
     }
 
     fn add_child(&mut self, input: &mut Decoder<'_>) -> Option<()> {

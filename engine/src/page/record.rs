@@ -4,6 +4,7 @@ use zerocopy::little_endian::U32;
 
 use super::entry::{Entry, PageState, TableSlot};
 use super::format::{CellKind, MAX_CHAIN_BLOCKS, Version};
+use crate::bytes::common_prefix;
 use crate::event::RepairEvent;
 use crate::ids::{Lsn, PageId, Span, Timestamp, TreeId, TxnId};
 use crate::stripe::{Location, StripeId};
@@ -99,7 +100,7 @@ impl<'a> Undo<'a> {
     #[inline]
     pub(crate) fn of(tree: TreeId, before: Option<Version<'a>>, new: &[u8]) -> Undo<'a> {
         let old = before.map_or(&[][..], |before| before.value);
-        let start = old.iter().zip(new).take_while(|(a, b)| a == b).count();
+        let start = common_prefix(old, new);
         let end =
             old[start..].iter().rev().zip(new[start..].iter().rev()).take_while(|(a, b)| a == b).count();
         if start + end < SharedEnds::MIN {

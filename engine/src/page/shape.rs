@@ -1,6 +1,7 @@
 //! What describes a node apart from its cells.
 
 use super::format::{HEADER, TRAILER};
+use crate::bytes::common_prefix;
 use crate::ids::{PageId, TreeId, TxnId};
 
 /// A node's key range. `None` is above every key.
@@ -31,7 +32,7 @@ impl<'a> Shape<'a> {
 impl Fences<'_> {
     /// The bytes that all keys between the fences share, and that the node therefore stores once.
     pub(crate) fn prefix_len(&self) -> usize {
-        self.high.map_or(0, |high| self.low.iter().zip(high).take_while(|(a, b)| a == b).count())
+        self.high.map_or(0, |high| common_prefix(self.low, high))
     }
 
     pub(super) fn keys(&self) -> [&[u8]; 3] {

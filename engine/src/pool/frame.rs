@@ -72,6 +72,12 @@ impl Frame {
         PageId(self.page.load(Acquire))
     }
 
+    /// Whether its bytes are those of `page`.
+    #[inline]
+    pub(super) fn holds(&self, page: PageId) -> bool {
+        self.page() == page && !self.has(LOADING)
+    }
+
     #[inline]
     pub(super) fn has(&self, flags: u8) -> bool {
         self.flags.load(Acquire) & flags != 0
@@ -274,6 +280,19 @@ enum Pin<'a> {
 }
 
 impl Pinned<'_> {
+    /// A page that is not in the cache.
+    pub(crate) fn of_buffer(bytes: Box<[u8]>) -> Self {
+        Pinned(Pin::Copy(bytes))
+    }
+
+    /// Its memory, unless that is the cache's.
+    pub(crate) fn into_buffer(mut self) -> Option<Box<[u8]>> {
+        match &mut self.0 {
+            Pin::Copy(bytes) => Some(std::mem::take(bytes)),
+            Pin::Frame(..) => None,
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn node(&self) -> Node<'_> {
         Node::new(match &self.0 {

@@ -18,6 +18,7 @@ mod populate;
 mod read_ahead;
 mod replay;
 mod table;
+mod uncached;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -27,7 +28,7 @@ use std::time::Duration;
 
 pub(crate) use self::change::Step;
 use self::dirty::Dirty;
-use self::frame::{Frame, Frames, LOADING, REFERENCED};
+use self::frame::{Frame, Frames, REFERENCED};
 pub(crate) use self::frame::{Guard, Mode, Pinned};
 pub(crate) use self::images::Images;
 pub(crate) use self::load::{Loaded, Seized, Vacant};
@@ -35,12 +36,14 @@ use self::populate::Populated;
 use self::read_ahead::ReadAhead;
 pub(crate) use self::read_ahead::ReadRequest;
 use self::table::PageTable;
+pub(crate) use self::uncached::UncachedPages;
 use self::write::WriteBack;
 pub(crate) use self::write::{Which, Written};
 use crate::ids::{Lsn, PageId};
 use crate::lock::{Mutex, rank};
 use crate::log::Log;
-use crate::prefetch::prefetch;
+use crate::page::row_size;
+use crate::prefetch::{Prefetcher, prefetch};
 use crate::recovery::Index;
 use crate::signal::Signal;
 use crate::space::Stripes;
@@ -120,7 +123,7 @@ impl Pool {
     /// Like [`fix`](Self::fix), without keeping the page in the cache any longer.
     #[inline(always)]
     pub(crate) fn peek(&self, page: PageId, mode: Mode) -> Option<Guard<'_>> {
-        let holds_page = |frame: &Frame| frame.page() == page && !frame.has(LOADING);
+        let holds_page = |frame: &Frame| frame.holds(page);
         loop {
             let index = self.table.get(page)?;
             // These arrive while the latch is taken.
@@ -162,16 +165,31 @@ impl Pool {
         }
     }
 
+    /// Latches the page shared, if that takes no wait.
+    #[inline]
+    fn try_peek(&self, page: PageId) -> Option<Guard<'_>> {
+        self.frames.latch(self.table.get(page)?, Mode::Shared, Duration::ZERO, |frame| frame.holds(page))
+    }
+
+    /// For the cells of a page whose header has been brought in.
+    #[inline]
+    pub(crate) fn prefetcher_of_cells(&self, page: PageId) -> Prefetcher {
+        self.try_peek(page).map_or_else(Prefetcher::default, |guard| Prefetcher::new(guard.node().cells()))
+    }
+
     /// Starts to bring in the cell that a leaf has for `key`, or else the place where it would go.
     #[inline]
-    pub(crate) fn prefetch_cell(&self, page: PageId, key: &[u8]) {
-        let holds_page = |frame: &Frame| frame.page() == page && !frame.has(LOADING);
-        let latch = |index| self.frames.latch(index, Mode::Shared, Duration::ZERO, holds_page);
-        if let Some(leaf) = self.table.get(page).and_then(latch) {
-            match leaf.node().probable_cell(key) {
-                Some(offset) => self.frames.prefetch(leaf.index, offset, 192),
-                None => self.prefetch_for_insert(&leaf),
+    pub(crate) fn prefetch_cell(&self, page: PageId, key: &[u8], value_len: usize) {
+        let Some(leaf) = self.try_peek(page) else { return };
+        let node = leaf.node();
+        let len = (row_size(key, &[]) + value_len).clamp(192, self.page_size / 2);
+        match node.probable_cell(key) {
+            Some(offset) => self.frames.prefetch(leaf.index, offset, len),
+            None if len <= node.free() => {
+                self.frames.prefetch(leaf.index, node.heap().saturating_sub(len), len)
             }
+            // It will be split.
+            None => Prefetcher::new(node.cells()).finish(),
         }
     }
 

@@ -3,12 +3,10 @@
 //! A page is packed under its latch and written without it, so the image on its way never changes and no writer waits
 //! for the device.
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::frame::{Frame, REWRITE, WRITING};
 use super::{Guard, Images, Mode, Pool};
-use crate::buffer::IoBuffer;
 use crate::ids::{Lsn, PageId};
 use crate::lock::{Mutex, rank};
 use crate::log::Claim;
@@ -21,12 +19,11 @@ use crate::{Result, parallel};
 pub(super) struct WriteBack {
     /// For each thread. While one batch of a long list is written, another thread packs the next.
     images: Vec<Images>,
-    buffer: Mutex<rank::StripeWrite, IoBuffer>,
 }
 
 impl WriteBack {
     pub(super) fn new(threads: usize) -> WriteBack {
-        WriteBack { images: (0..threads).map(|_| Images::default()).collect(), buffer: Mutex::default() }
+        WriteBack { images: (0..threads).map(|_| Images::default()).collect() }
     }
 }
 
@@ -57,6 +54,24 @@ struct Outgoing<'a> {
     charge: u32,
     flags: u8,
     updates: u32,
+    /// The length of its image, once that has been written.
+    written_len: Option<usize>,
+}
+
+/// What the batches of one write have added up to.
+struct Progress<'a> {
+    outgoing: Vec<Outgoing<'a>>,
+    /// By how much their images are longer than those that they replace.
+    growth: i64,
+    written: Written,
+}
+
+impl Progress<'_> {
+    fn note_shortfall(&mut self, shortfall: Written) {
+        if self.written == Written::All {
+            self.written = shortfall;
+        }
+    }
 }
 
 impl Pool {
@@ -87,10 +102,17 @@ impl Pool {
         images: &mut Images,
     ) -> Result<bool> {
         let Some(guard) = self.read(page)? else { return Ok(false) };
-        self.pack(guard, needed, images).map(|()| true)
+        let start = images.bytes.len();
+        self.pack(guard, needed, images)?;
+        // Later changes are charged for their growth beyond this image, or beyond the old one if the move fails.
+        if let Some(guard) = self.peek(page, Mode::Shared) {
+            guard.frame.stored_len.fetch_min((images.bytes.len() - start) as u32, Relaxed);
+        }
+        Ok(true)
     }
 
-    /// Writes those of `pages` that are in the cache and need it, in batches of `batch_len`. No page may come twice.
+    /// Writes those of `pages` that are in the cache and need it, in batches of `batch_len` and under one flush. No page
+    /// may come twice. After an error they all stay dirty.
     pub(super) fn write_cached(
         &self,
         write_back: &mut WriteBack,
@@ -98,67 +120,79 @@ impl Pool {
         batch_len: usize,
     ) -> Result<Written> {
         self.log.writable()?;
-        let WriteBack { images, buffer } = write_back;
-        let shortfall = OnceLock::new();
-        parallel::for_each(images, &Vec::from_iter(pages.chunks(batch_len)), |images, batch| {
-            if shortfall.get().is_none() {
-                match self.write_batch(images, buffer, batch)? {
-                    Written::All => {}
-                    written => drop(shortfall.set(written)),
-                }
+        let write = StripeWrite::new(&self.stripes, Stream::WriteBack);
+        let progress = Mutex::new(Progress { outgoing: Vec::new(), growth: 0, written: Written::All });
+        let batches = Vec::from_iter(pages.chunks(batch_len));
+        let result = parallel::for_each(&mut write_back.images, &batches, |images, pages| {
+            if progress.lock().written != Written::All {
+                return Ok(());
             }
-            Ok(())
-        })?;
-        Ok(shortfall.into_inner().unwrap_or(Written::All))
+            let mut batch = Vec::with_capacity(pages.len());
+            let result = self.write_batch(pages, &mut batch, images, &write, &progress);
+            progress.lock().outgoing.append(&mut batch);
+            result
+        });
+        let result = result.and_then(|()| write.commit(Claim::Reserved));
+        let Progress { outgoing, written, .. } = progress.into_inner();
+        for outgoing in outgoing {
+            self.finish(Outgoing {
+                written_len: outgoing.written_len.filter(|_| result.is_ok()),
+                ..outgoing
+            });
+        }
+        result.map(|()| written)
     }
 
-    /// After an error the pages all stay dirty.
-    fn write_batch(
-        &self,
-        images: &mut Images,
-        buffer: &Mutex<rank::StripeWrite, IoBuffer>,
+    /// Takes the pages into `batch`, and adds them to `write`.
+    fn write_batch<'a>(
+        &'a self,
         pages: &[PageId],
-    ) -> Result<Written> {
+        batch: &mut Vec<Outgoing<'a>>,
+        images: &mut Images,
+        write: &StripeWrite<'_>,
+        progress: &Mutex<rank::Innermost, Progress<'a>>,
+    ) -> Result<()> {
         images.clear();
         let (needed, log_needed) = self.versions_needed();
-        let mut batch = Vec::with_capacity(pages.len());
-        let mut shortfall = Written::OutOfRoom;
-        let mut write = || {
-            for (i, &page) in pages.iter().enumerate() {
-                if let Some(next) = pages.get(i + 1) {
-                    self.prefetch(*next, 0, self.page_size);
-                }
-                let Some(guard) = self.peek(page, Mode::Shared) else { continue };
-                if let Some(outgoing) = self.take(&guard)? {
-                    batch.push(outgoing);
-                    self.pack(guard, &needed, images)?;
-                }
+        for (i, &page) in pages.iter().enumerate() {
+            if let Some(later) = pages.get(i + 3) {
+                self.prefetch_header(*later, Mode::Exclusive);
             }
-            if batch.is_empty() {
-                return Ok(0);
+            if let Some(next) = pages.get(i + 1) {
+                self.prefetcher_of_cells(*next).finish();
             }
-            let buffer = &mut *buffer.lock();
-            // Deletes are admitted without room, and what their undo needs does not compress. If that took the
-            // cleaner's slack, the smaller images after their end could never be written. So the log keeps the pages.
-            let replaced: u64 = batch.iter().map(|page| u64::from(page.frame.stored_len.load(Relaxed))).sum();
-            let growth = (images.bytes.len() as u64).saturating_sub(replaced);
-            if images.is_padded && growth > 0 && self.stripes.is_overfull_with(growth) {
-                shortfall = Written::TooMuchPadding;
-                return Ok(0);
+            let Some(guard) = self.peek(page, Mode::Shared) else { continue };
+            if let Some(outgoing) = self.take(&guard)? {
+                batch.push(outgoing);
+                self.pack(guard, &needed, images)?;
             }
-            self.log.flush_to(log_needed.max(images.log_needed()))?;
-            let mut write = StripeWrite::new(&self.stripes, Stream::WriteBack);
-            // Giving up the whole batch would spend the room that there is, and leave the cleaner nothing dead.
-            let count = write.add_fitting(&images.each(), buffer)?;
-            write.commit(Claim::Reserved).map(|()| count)
-        };
-        let result = write();
-        let written = &images.list[..*result.as_ref().unwrap_or(&0)];
-        let is_whole = written.len() == batch.len();
-        for (i, outgoing) in batch.into_iter().enumerate() {
-            self.finish(outgoing, written.get(i).map(|(_, len)| *len));
         }
-        result.map(|_| if is_whole { Written::All } else { shortfall })
+        if batch.is_empty() {
+            return Ok(());
+        }
+        let replaced: i64 = batch.iter().map(|page| i64::from(page.frame.stored_len.load(Relaxed))).sum();
+        let growth = images.bytes.len() as i64 - replaced;
+        let all_growth = {
+            let mut progress = progress.lock();
+            progress.growth += growth;
+            progress.growth.max(0) as u64
+        };
+        // Deletes are admitted without room, and what their undo needs does not compress. If that took the
+        // cleaner's slack, the smaller images after their end could never be written. So the log keeps the pages.
+        if images.is_padded && growth > 0 && all_growth > 0 && self.stripes.is_overfull_with(all_growth) {
+            progress.lock().note_shortfall(Written::TooMuchPadding);
+            return Ok(());
+        }
+        self.log.flush_to(log_needed.max(images.log_needed()))?;
+        // Giving up the whole batch would spend the room that there is, and leave the cleaner nothing dead.
+        let count = write.add_fitting(&images.each())?;
+        for (outgoing, (_, len)) in batch.iter_mut().zip(&images.list[..count]) {
+            outgoing.written_len = Some(*len);
+        }
+        if count < batch.len() {
+            progress.lock().note_shortfall(Written::OutOfRoom);
+        }
+        Ok(())
     }
 
     /// Takes the dirty mark from a page. `None` if its image is current all the same.
@@ -169,7 +203,7 @@ impl Pool {
         frame.set(WRITING);
         let charge = frame.take_charge();
         let flags = frame.clear(REWRITE) & REWRITE;
-        let outgoing = Outgoing { page, frame, charge, flags, updates: node.updates() };
+        let outgoing = Outgoing { page, frame, charge, flags, updates: node.updates(), written_len: None };
         if flags != 0
             || node.lsn() != old.lsn
             || old.state == PageState::Unwritten
@@ -184,11 +218,7 @@ impl Pool {
         Ok(None)
     }
 
-    fn finish(
-        &self,
-        Outgoing { page, frame, charge, flags, updates }: Outgoing<'_>,
-        written_len: Option<usize>,
-    ) {
+    fn finish(&self, Outgoing { page, frame, charge, flags, updates, written_len }: Outgoing<'_>) {
         if let Some(len) = written_len {
             frame.stored_len.store(len as u32, Relaxed);
             frame.written_updates.store(updates, Relaxed);
@@ -249,6 +279,12 @@ impl Pool {
     /// Without the latch, so that a page counts whose format is logged and not yet applied.
     pub(crate) fn is_dirty(&self, page: PageId) -> bool {
         self.table.get(page).is_some_and(|index| self.frames.get(index).is_dirty())
+    }
+
+    /// Whether the page is in the cache, and its image is too long to be a compressed one.
+    pub(crate) fn is_cached_uncompressed(&self, page: PageId) -> bool {
+        self.try_peek(page)
+            .is_some_and(|guard| guard.frame.stored_len.load(Relaxed) as usize >= guard.node().row_bytes())
     }
 
     /// The pages with changes that no recorded image has. They come in the order of the places that they will leave,

@@ -18,6 +18,7 @@ use super::directory::{ENTRIES, LeafId};
 use super::directory::{IndexRoot, Place, Summary, Totals};
 use super::format1::Format1;
 use super::leaf::Leaf;
+use super::leaves::Leaves;
 use super::repairs::Repairs;
 use super::stripe_table::{StripeTable, TableChange, TableRow, Usage};
 use crate::Result;
@@ -36,7 +37,7 @@ pub(crate) struct Index {
     pub repairs: Arc<Repairs>,
     pub layout: Layout,
     pub codec: Codec,
-    pub(super) buffers: SpareBuffers,
+    pub buffers: SpareBuffers,
     /// The one entry for all pages: where the last full backup lies, and the log since.
     pub external: Mutex<rank::Innermost, External>,
     /// No page from here on has ever been allocated, so a pointer beyond it is damage.
@@ -49,7 +50,7 @@ pub(super) struct State {
     pub regions: Vec<Summary>,
     /// The summaries in each loaded region and directory.
     pub parents: BTreeMap<Place, Vec<Summary>>,
-    pub leaves: BTreeMap<LeafId, Leaf>,
+    pub leaves: Leaves,
     pub table: StripeTable,
     pub analysis: Analysis,
     /// Until the upgrade, leaves come from here.
@@ -154,7 +155,7 @@ impl NewImage {
 impl State {
     /// The page's leaf must be loaded.
     pub(super) fn entry(&self, page: PageId) -> Entry {
-        self.leaves[&LeafId::of(page)].entry(page)
+        self.leaves[LeafId::of(page)].entry(page)
     }
 
     fn lookup(&self, page: PageId, entry: Entry) -> Lookup {
@@ -163,7 +164,7 @@ impl State {
     }
 
     pub(super) fn note_room(&mut self, id: LeafId) {
-        if self.leaves[&id].allocated() < ENTRIES {
+        if self.leaves[id].allocated() < ENTRIES {
             self.with_room.insert(id);
         } else {
             self.with_room.remove(&id);
@@ -173,16 +174,33 @@ impl State {
     fn set(&mut self, page: PageId, entry: Entry) {
         let id = LeafId::of(page);
         self.analysis.note_entry(page, &entry);
-        self.dirty.insert(Place::Leaf(id));
-        let leaf = self.leaves.get_mut(&id).expect("the leaf of a page in use is loaded");
+        let leaf = self.leaves.get_mut(id).expect("the leaf of a page in use is loaded");
+        if !std::mem::replace(&mut leaf.is_listed_dirty, true) {
+            self.dirty.insert(Place::Leaf(id));
+        }
         let before = leaf.allocated() as u64;
         leaf.set(page, entry.pack());
         let after = leaf.allocated() as u64;
         if after != before {
             self.pages = (self.pages + after).saturating_sub(before);
             self.loaded_pages = self.loaded_pages + after - before;
+        }
+        if before.max(after) == ENTRIES as u64 {
             self.note_room(id);
         }
+    }
+
+    /// The pages that a checkpoint is to write.
+    pub(super) fn take_dirty(&mut self) -> BTreeSet<Place> {
+        let dirty = std::mem::take(&mut self.dirty);
+        for place in &dirty {
+            if let Place::Leaf(id) = place
+                && let Some(leaf) = self.leaves.get_mut(*id)
+            {
+                leaf.is_listed_dirty = false;
+            }
+        }
+        dirty
     }
 
     pub(super) fn apply_to_table(&mut self, lsn: Lsn, change: &TableChange) {
@@ -201,14 +219,21 @@ impl State {
     ) -> Result<[Span; N]> {
         let mut spans = vec![Span::default(); records.len()];
         log.append_all(records, claim, &mut spans)?;
+        let mut table_pages = Vec::new();
         for (span, record) in spans.iter().zip(records) {
             if let Some((page, entry)) = record.index_entry(span.lsn) {
                 self.set(page, entry);
             }
             if let Some(change) = TableChange::of(record) {
-                self.apply_to_table(span.lsn, &change);
+                self.table.apply(span.lsn, &change, |place| {
+                    // A batch mostly leaves one stripe for another.
+                    if !table_pages.iter().rev().take(2).any(|last| *last == place) {
+                        table_pages.push(place);
+                    }
+                });
             }
         }
+        self.dirty.extend(table_pages);
         Ok(std::array::from_fn(|i| spans[i]))
     }
 }
@@ -284,7 +309,7 @@ impl Index {
             let mut missing = Vec::new();
             let mut leaves = Vec::with_capacity(some.len());
             for page in some {
-                let leaf = leaf_of(page).and_then(|id| state.leaves.get(&id));
+                let leaf = leaf_of(page).and_then(|id| state.leaves.get(id));
                 match leaf {
                     Some(leaf) => leaf.prefetch(*page),
                     None => missing.extend(leaf_of(page)),
@@ -305,6 +330,12 @@ impl Index {
             }
         }
         Ok(lookups)
+    }
+
+    /// Loads the leaves that have the entries of these pages.
+    pub(crate) fn load_entries(&self, pages: &[PageId]) -> Result<()> {
+        let mut leaves = pages.chunk_by(|a, b| LeafId::of(*a) == LeafId::of(*b));
+        leaves.try_for_each(|pages| pages.last().map_or(Ok(()), |last| self.entry(*last).map(drop)))
     }
 
     pub(crate) fn entry(&self, page: PageId) -> Result<Entry> {
@@ -430,7 +461,7 @@ impl Index {
     /// Does no I/O.
     pub(crate) fn is_plain_leaf(&self, page: PageId) -> bool {
         let state = self.state.lock();
-        state.leaves.contains_key(&LeafId::of(page))
+        state.leaves.contains(LeafId::of(page))
             && state.entry(page).stored().is_some_and(|image| !image.needs_cleanup)
             && !state.analysis.redo.contains_key(&page)
     }
@@ -478,7 +509,7 @@ impl Index {
         let has_zone = |id: &&LeafId| state.zones.contains_key(&Place::Leaf(**id).directory());
         let free_pages = |id: &LeafId| {
             let id = *id;
-            state.leaves[&id].free_slots().map(move |slot| id.page(slot))
+            state.leaves[id].free_slots().map(move |slot| id.page(slot))
         };
         let free = state.with_room.iter().filter(has_zone).flat_map(free_pages);
         free.filter(|page| self.is_page_number(*page) && usable(*page)).take(count).collect()

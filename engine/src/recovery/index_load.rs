@@ -128,7 +128,7 @@ impl State {
 
     /// Another thread may have been quicker, and have changed the leaf since.
     fn install_leaf_once(&mut self, id: LeafId, leaf: Leaf, counted: u64) {
-        if !self.leaves.contains_key(&id) {
+        if !self.leaves.contains(id) {
             self.install_leaf(id, leaf, counted);
         }
     }
@@ -139,7 +139,7 @@ impl Index {
     #[inline]
     pub(super) fn with_leaf(&self, id: LeafId) -> Result<MutexGuard<'_, rank::Index, State>> {
         let state = self.state.lock();
-        if state.leaves.contains_key(&id) {
+        if state.leaves.contains(id) {
             return Ok(state);
         }
         drop(state);
@@ -344,7 +344,7 @@ impl Index {
         loop {
             let end = LeafId(LeafId::of(self.page_end()).0 + 1);
             // A loaded leaf may have changed since its summary was saved.
-            let loaded = self.state.lock().leaves.range(leaf..).next().map(|(id, _)| *id);
+            let loaded = self.state.lock().leaves.from(leaf).next().map(|(id, _)| id);
             let saved = match self.format1() {
                 Some(format1) => format1.next_used_leaf(leaf)?,
                 None => self.next_saved_leaf(leaf, loaded.unwrap_or(end), |_, totals| {
@@ -352,7 +352,7 @@ impl Index {
                 })?,
             };
             let Some(id) = loaded.into_iter().chain(saved).min() else { return Ok(Vec::new()) };
-            let pages: Vec<(PageId, Entry)> = (self.with_leaf(id)?.leaves[&id].entries())
+            let pages: Vec<(PageId, Entry)> = (self.with_leaf(id)?.leaves[id].entries())
                 .map(|(slot, entry)| (id.page(slot), entry))
                 .filter(|(page, entry)| *page >= from && sought.matches(entry))
                 .collect();

@@ -22,7 +22,7 @@ impl State {
     /// What `place` holds now, given the new summaries of the pages beneath it.
     fn contents(&self, place: Place, rewritten: &BTreeMap<Place, Summary>) -> (Totals, Vec<u8>) {
         match place {
-            Place::Leaf(id) => (self.leaves[&id].totals(), self.leaves[&id].bytes().to_vec()),
+            Place::Leaf(id) => (self.leaves[id].totals(), self.leaves[id].bytes().to_vec()),
             Place::TablePage(number) => {
                 let body = self.table.encode_page(number);
                 (Totals { pages: 0, flags: if body.is_empty() { 0 } else { Totals::HAS_STRIPES } }, body)
@@ -105,7 +105,7 @@ impl Index {
         publish: impl FnOnce(IndexRoot) -> Result<Lsn>,
     ) -> Result<Vec<u32>> {
         self.load_analysed()?;
-        let dirty = std::mem::take(&mut self.state.lock().dirty);
+        let dirty = self.state.lock().take_dirty();
         let saved = self.write_pages(dirty.clone(), take_zone).and_then(|rewritten| {
             let mut regions = self.state.lock().regions.clone();
             for (place, summary) in rewritten.iter().filter(|(place, _)| place.parent().is_none()) {

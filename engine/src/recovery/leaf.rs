@@ -18,13 +18,16 @@ pub(super) struct Leaf {
     /// Empty until the leaf has had a page.
     entries: Vec<PackedEntry>,
     allocated: usize,
+    /// It is known to be among the index's dirty pages, which spares a search of those.
+    pub is_listed_dirty: bool,
 }
 
 impl Leaf {
     pub(super) fn decode(body: &[u8]) -> Leaf {
         let entries = <[PackedEntry]>::ref_from_prefix_with_elems(body, ENTRIES);
         let entries = entries.map_or(Vec::new(), |(entries, _)| entries.to_vec());
-        Leaf { allocated: entries.iter().filter(|entry| !entry.is_free()).count(), entries }
+        let allocated = entries.iter().filter(|entry| !entry.is_free()).count();
+        Leaf { entries, allocated, is_listed_dirty: false }
     }
 
     pub(super) fn bytes(&self) -> &[u8] {

@@ -14,10 +14,12 @@ mod index;
 mod index_load;
 mod index_save;
 mod leaf;
+mod leaves;
 mod reconstruct;
 mod repair;
 mod repairs;
 mod residents;
+mod stored;
 mod stripe_table;
 
 pub(crate) use analysis::Analysis;
@@ -29,6 +31,7 @@ pub(crate) use index::{Index, NewImage, Origin};
 pub(crate) use index_load::{BadIndexCopy, Sought};
 pub(crate) use repairs::{NewDevice, QueuedGroups, Repair, Repairs};
 pub(crate) use residents::Resident;
+pub(crate) use stored::StoredPages;
 pub(crate) use stripe_table::TableRow;
 
 #[cfg(feature = "testing")]

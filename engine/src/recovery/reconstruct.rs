@@ -46,7 +46,7 @@ impl Index {
         let old_zones: BTreeSet<u32> = (state.table.rows().values())
             .filter_map(|row| if let TableSlot::OldZone { zone, .. } = row.slot { Some(zone) } else { None })
             .collect();
-        lost.retain(|id| !state.leaves.contains_key(id));
+        lost.retain(|id| !state.leaves.contains(*id));
         for id in lost {
             let saved = state.summary(Place::Leaf(id)).totals();
             // A page that was given up may have left an older image, and nothing tells which page that was.
@@ -215,7 +215,7 @@ impl Index {
         }
         state.dirty.extend(state.table.rows().keys().map(|id| place_of(*id)));
         if state.format1.is_some() {
-            state.dirty.extend(state.leaves.keys().map(|id| Place::Leaf(*id)));
+            state.dirty.extend(state.leaves.from(LeafId(0)).map(|(id, _)| Place::Leaf(id)));
         }
         state.pages = state.loaded_pages;
         Ok(())

@@ -72,12 +72,12 @@ impl Index {
         let mut from = Some(super::directory::LeafId(0));
         while let Some(first) = from {
             let state = self.state.lock();
-            let mut leaves = state.leaves.range(first..);
+            let mut leaves = state.leaves.from(first);
             for (id, leaf) in leaves.by_ref().take(64) {
                 let found = leaf.entries_in(stripe.id);
                 residents.extend(found.map(|(slot, entry)| Resident { page: id.page(slot), entry }));
             }
-            from = leaves.next().map(|(id, _)| *id);
+            from = leaves.next().map(|(id, _)| id);
         }
         residents
     }
@@ -88,7 +88,7 @@ impl super::index::State {
     fn has_unknown_parts(&self) -> bool {
         use super::directory::{Place, Totals};
         let is_loaded = |place: Place| match place {
-            Place::Leaf(id) => self.leaves.contains_key(&id),
+            Place::Leaf(id) => self.leaves.contains(id),
             Place::TablePage(_) => true,
             Place::Directory(_) | Place::Region(_) => self.parents.contains_key(&place),
         };

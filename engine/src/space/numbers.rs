@@ -1,12 +1,12 @@
 //! Numbers for new pages. A number is in use while the recovery index has an entry for it, so allocation can never
 //! disagree with the index. The lowest free numbers go first, which keeps the index small.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Stripes;
 use crate::ids::PageId;
 use crate::lock::{Mutex, rank};
+use crate::page_set::PageSet;
 use crate::recovery::Index;
 use crate::{Error, Result};
 
@@ -18,7 +18,7 @@ pub(crate) struct PageNumbers {
 
 struct State {
     /// Handed out, and not yet formatted.
-    reserved: BTreeSet<PageId>,
+    reserved: PageSet,
     /// Every leaf of the index below this that has room is loaded.
     searched: PageId,
 }
@@ -31,7 +31,7 @@ pub(crate) struct Reservation<'a> {
 
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.numbers.state.lock().reserved.remove(&self.page);
+        self.numbers.state.lock().reserved.remove(self.page);
     }
 }
 
@@ -40,7 +40,7 @@ impl PageNumbers {
         PageNumbers {
             index,
             stripes,
-            state: State { reserved: BTreeSet::new(), searched: PageId::FIRST }.into(),
+            state: State { reserved: PageSet::default(), searched: PageId::FIRST }.into(),
         }
     }
 
@@ -51,8 +51,8 @@ impl PageNumbers {
 
     fn reserve_at_hand(&self, count: usize) -> Vec<Reservation<'_>> {
         let mut state = self.state.lock();
-        let pages = self.index.free_pages(count, |page| !state.reserved.contains(&page));
-        state.reserved.extend(&pages);
+        let pages = self.index.free_pages(count, |page| !state.reserved.contains(page));
+        pages.iter().for_each(|page| state.reserved.insert(*page));
         pages.into_iter().map(|page| Reservation { numbers: self, page }).collect()
     }
 

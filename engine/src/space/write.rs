@@ -4,7 +4,6 @@
 use std::ops::Range;
 
 use super::{Stream, Stripes};
-use crate::buffer::IoBuffer;
 use crate::ids::Span;
 use crate::lock::{Mutex, rank};
 use crate::log::Claim;
@@ -13,9 +12,15 @@ use crate::recovery::NewImage;
 use crate::stripe::{Location, PlannedRun, Stripe};
 use crate::{Error, Result};
 
+/// Several threads may add to it. They prepare and write their runs side by side.
 pub(crate) struct StripeWrite<'a> {
     stripes: &'a Stripes,
     stream: Stream,
+    state: Mutex<rank::StripeWrite, State>,
+}
+
+#[derive(Default)]
+struct State {
     /// The last one takes the next images.
     held: Vec<Held>,
     written: Vec<(NewImage, Location)>,
@@ -33,85 +38,67 @@ struct Held {
 
 impl<'a> StripeWrite<'a> {
     pub(crate) fn new(stripes: &'a Stripes, stream: Stream) -> StripeWrite<'a> {
-        StripeWrite { stripes, stream, held: Vec::new(), written: Vec::new(), unwritten: 0, flushed: 0 }
+        StripeWrite { stripes, stream, state: Mutex::default() }
     }
 
-    pub(crate) fn add(&mut self, images: &[(NewImage, &[u8])], buffer: &mut IoBuffer) -> Result<()> {
-        if self.add_fitting(images, buffer)? == images.len() { Ok(()) } else { Err(Error::Full) }
+    pub(crate) fn add(&self, images: &[(NewImage, &[u8])]) -> Result<()> {
+        if self.add_fitting(images)? == images.len() { Ok(()) } else { Err(Error::Full) }
     }
 
     /// Writes as many of the first images as there is room for, and gives their number.
-    pub(crate) fn add_fitting(
-        &mut self,
-        images: &[(NewImage, &[u8])],
-        buffer: &mut IoBuffer,
-    ) -> Result<usize> {
+    pub(crate) fn add_fitting(&self, images: &[(NewImage, &[u8])]) -> Result<usize> {
+        let index = &self.stripes.index;
         let mut done = 0;
         while let Some(run) = self.plan(&images[done..])? {
             let count = run.locations().len();
-            self.stripes.write_run(run, buffer)?;
-            self.unwritten -= count;
+            run.write(&index.volume, &index.buffers).inspect_err(|_| index.log.halt_if_flush_failed())?;
+            self.state.lock().unwritten -= count;
             done += count;
         }
         Ok(done)
     }
 
-    /// Like [`add`](Self::add), for threads that share one write. They prepare and write their runs side by side.
-    pub(crate) fn add_shared(
-        shared: &Mutex<rank::StripeWrite, StripeWrite<'_>>,
-        mut images: &[(NewImage, &[u8])],
-        buffer: &mut IoBuffer,
-    ) -> Result<()> {
-        while !images.is_empty() {
-            let mut write = shared.lock();
-            let (run, stripes) = (write.plan(images)?.ok_or(Error::Full)?, write.stripes);
-            drop(write);
-            let count = run.locations().len();
-            stripes.write_run(run, buffer)?;
-            shared.lock().unwritten -= count;
-            images = &images[count..];
-        }
-        Ok(())
-    }
-
     /// Gives places to the first images. `None` if there are none, or no stripe has room.
-    fn plan<'i>(&mut self, images: &[(NewImage, &'i [u8])]) -> Result<Option<PlannedRun<'i>>> {
+    fn plan<'i>(&self, images: &[(NewImage, &'i [u8])]) -> Result<Option<PlannedRun<'i>>> {
+        let state = &mut *self.state.lock();
         while !images.is_empty() {
             let bytes = images.iter().map(|(_, bytes)| *bytes);
-            if let Some(run) = self.held.last_mut().and_then(|held| PlannedRun::new(&mut held.stripe, bytes))
+            if let Some(run) = state.held.last_mut().and_then(|held| PlannedRun::new(&mut held.stripe, bytes))
             {
-                self.unwritten += run.locations().len();
-                self.written.extend(images.iter().map(|(image, _)| *image).zip(run.locations()));
+                state.unwritten += run.locations().len();
+                state.written.extend(images.iter().map(|(image, _)| *image).zip(run.locations()));
                 return Ok(Some(run));
             }
             let stripe = match self.stripes.check_out(self.stream) {
                 Err(Error::Full) => break,
                 stripe => stripe?,
             };
-            self.held.push(Held { stripe, recorded_groups: stripe.groups });
+            state.held.push(Held { stripe, recorded_groups: stripe.groups });
         }
         Ok(None)
     }
 
     /// Puts the images that several threads have added in the order of their pages' numbers.
     pub(crate) fn sort_by_page(&mut self) {
-        self.written.sort_by_key(|(image, _)| image.page);
+        self.state.get_mut().written.sort_by_key(|(image, _)| image.page);
     }
 
     /// Makes the images durable, and has the index point to them. The log must be durable past their PageLSNs.
     pub(crate) fn commit(mut self, claim: Claim) -> Result<()> {
-        if self.written.is_empty() {
+        let count = self.state.get_mut().written.len();
+        if count == 0 {
             return Ok(());
         }
         self.flush()?;
-        self.record(0..self.written.len(), &[], claim).map(|[]| ())
+        self.record(0..count, &[], claim).map(|[]| ())
     }
 
     pub(crate) fn flush(&mut self) -> Result<()> {
-        assert_eq!(self.unwritten, 0, "a flush follows all the writes that it is to cover");
+        let state = self.state.get_mut();
+        assert_eq!(state.unwritten, 0, "a flush follows all the writes that it is to cover");
         let index = &self.stripes.index;
         index.log.guard(index.volume.flush())?;
-        self.flushed = self.written.len();
+        state.flushed = state.written.len();
         Ok(())
     }
 
@@ -130,25 +117,25 @@ impl<'a> StripeWrite<'a> {
         links: &[Record<'_>; N],
         claim: Claim,
     ) -> Result<[Span; N]> {
-        assert_eq!(self.flushed, self.written.len(), "a group is recorded only after a flush has covered it");
-        let changed = self.held.iter().filter(|held| held.stripe.groups > held.recorded_groups);
+        let state = self.state.get_mut();
+        assert_eq!(
+            state.flushed,
+            state.written.len(),
+            "a group is recorded only after a flush has covered it"
+        );
+        let changed = state.held.iter().filter(|held| held.stripe.groups > held.recorded_groups);
         let stripes = Vec::from_iter(changed.map(|held| held.stripe));
-        let spans = self.stripes.index.record_images(links, &stripes, &self.written[images], claim)?;
-        self.held.iter_mut().for_each(|held| held.recorded_groups = held.stripe.groups);
+        let spans = self.stripes.index.record_images(links, &stripes, &state.written[images], claim)?;
+        state.held.iter_mut().for_each(|held| held.recorded_groups = held.stripe.groups);
         Ok(spans)
-    }
-}
-
-impl Stripes {
-    fn write_run(&self, run: PlannedRun<'_>, buffer: &mut IoBuffer) -> Result<()> {
-        run.write(&self.index.volume, buffer).inspect_err(|_| self.index.log.halt_if_flush_failed())
     }
 }
 
 impl Drop for StripeWrite<'_> {
     fn drop(&mut self) {
-        let count = self.held.len();
-        for (i, Held { stripe, recorded_groups }) in self.held.drain(..).enumerate() {
+        let state = self.state.get_mut();
+        let count = state.held.len();
+        for (i, Held { stripe, recorded_groups }) in state.held.drain(..).enumerate() {
             // Groups that were attempted and not recorded are spent, and a stripe has no gaps: it ends before them.
             let goes_on = i + 1 == count && stripe.groups == recorded_groups;
             match recorded_groups {

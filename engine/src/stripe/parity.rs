@@ -45,6 +45,20 @@ fn multiples_of(factor: u8) -> [u8; 256] {
 
 /// Leaves the `missing` blocks out, as if they were zeroes.
 fn sums(data: &[&mut [u8]], missing: &[usize]) -> Sums {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") {
+        #[target_feature(enable = "avx2")]
+        fn with_avx2(data: &[&mut [u8]], missing: &[usize]) -> Sums {
+            add_up(data, missing)
+        }
+        // SAFETY: the processor has these instructions.
+        return unsafe { with_avx2(data, missing) };
+    }
+    add_up(data, missing)
+}
+
+#[inline(always)]
+fn add_up(data: &[&mut [u8]], missing: &[usize]) -> Sums {
     let block = |i: usize| if missing.contains(&i) { &[0; BLOCK][..] } else { &*data[i] };
     let blocks = Vec::from_iter((0..data.len()).rev().map(|i| block(i).as_chunks::<COLUMN>().0));
     let mut sums = Sums { p: [0; BLOCK], q: [0; BLOCK] };

@@ -4,7 +4,7 @@ use mendb_blockdev::{BLOCK, PageWrite, Volume};
 
 use super::block::{Block, HEADER};
 use super::{GROUPS, Location, MAX_RUN, PAYLOAD, Run, Stripe, parity};
-use crate::buffer::IoBuffer;
+use crate::buffer::SpareBuffers;
 use crate::{Error, Result};
 
 /// Images that have their places, and have yet to be written. The runs of a stripe may be written in any order.
@@ -50,10 +50,12 @@ impl<'a> PlannedRun<'a> {
     }
 
     /// Without a flush.
-    pub(crate) fn write(self, volume: &Volume, buffer: &mut IoBuffer) -> Result<()> {
+    pub(crate) fn write(self, volume: &Volume, buffers: &SpareBuffers) -> Result<()> {
         let PlannedRun { stripe, run, images } = self;
         let (extents, groups) = (stripe.extents, usize::from(run.groups));
-        let bytes = buffer.prepare(extents.len() * groups * BLOCK);
+        let len = extents.len() * groups * BLOCK;
+        let mut borrowed = buffers.borrow(len);
+        let bytes = borrowed.buffer.prepare(len);
         lay_out(&mut bytes[..extents.width() * groups * BLOCK], &images);
         for row in 0..groups {
             let mut group: Vec<&mut [u8]> = bytes.chunks_mut(BLOCK).skip(row).step_by(groups).collect();

@@ -16,10 +16,8 @@ use std::ops::Range;
 use super::write::{Attempt, NewRow};
 use super::{Context, Txn, Txns, WriteKind};
 use crate::btree::{NewLeaf, Opening, shortest_separator};
-use crate::buffer::IoBuffer;
 use crate::counters::{Counter, count};
-use crate::ids::{PageId, TreeId, TxnId};
-use crate::lock::Mutex;
+use crate::ids::{Lsn, PageId, TreeId, TxnId};
 use crate::log::Claim;
 use crate::page::{Fences, NodeBuilder, Owner, Record, Shape, Stamp, Version, row_size};
 use crate::pool::Images;
@@ -31,7 +29,7 @@ pub(super) const BATCH_BYTES: usize = 4 << 20;
 /// A write ends on a whole group and takes a flush of its own. For fewer bytes, the log costs less than that.
 pub(super) const MIN_UNLOGGED_BYTES: usize = 128 << 10;
 /// The least that a thread builds and writes at once. Each piece ends on a whole group.
-const PIECE_BYTES: usize = 1 << 20;
+const PIECE_BYTES: usize = 2 << 20;
 /// Others may keep changing the tree around the gap.
 const MAX_TRIES: usize = 32;
 
@@ -40,7 +38,7 @@ pub(super) struct Unlogged {
     /// How many need the log to have every row.
     suspensions: u32,
     /// For each thread. While one piece of a write is on its way to the device, another thread builds the next.
-    buffers: Vec<(Images, IoBuffer)>,
+    buffers: Vec<Images>,
 }
 
 impl Unlogged {
@@ -182,14 +180,18 @@ impl Txn {
         let links = Vec::from_iter(links);
         let stamp = self.log_load(cx, tree, low, high, leaves.len())?;
 
-        let shared = Mutex::new(StripeWrite::new(&pool.stripes, Stream::WriteBack));
+        let mut write = StripeWrite::new(&pool.stripes, Stream::WriteBack);
         let pieces =
             if buffers.len() == 1 { 1 } else { (leaves.len() * pool.page_size / PIECE_BYTES).max(1) };
-        let positions = Vec::from_iter(0..leaves.len());
-        let pieces = Vec::from_iter(positions.chunks(leaves.len().div_ceil(pieces)));
-        let written = parallel::for_each(buffers, &pieces, |(images, buffer), piece| {
+        let piece_len = leaves.len().div_ceil(pieces);
+        let pieces =
+            (0..leaves.len()).step_by(piece_len).map(|first| first..leaves.len().min(first + piece_len));
+        let mut pieces = Vec::from_iter(pieces);
+        // This one only flushes the log, while the first is being built.
+        pieces.insert(1, 0..0);
+        let written = parallel::for_each(buffers, &pieces, |images, piece| {
             images.clear();
-            for &i in *piece {
+            for i in piece.clone() {
                 let low = if i == 0 { low } else { links[i - 1].high };
                 let fences = Fences { low, high: Some(links[i].high), foster: None };
                 let rows = &rows[leaves[i].rows.clone()];
@@ -197,10 +199,9 @@ impl Txn {
                 images.add_new(node.node(), &pool.index.codec);
             }
             // Otherwise a crash could leave images whose PageLSN the log then gives to something else.
-            pool.log.flush_to(images.log_needed())?;
-            StripeWrite::add_shared(&shared, &images.each(), buffer)
+            pool.log.flush_to(Lsn(stamp.lsn.0 + 1))?;
+            write.add(&images.each())
         });
-        let mut write = shared.into_inner();
         match written {
             Err(Error::Full) => return Ok(0),
             written => written.and_then(|()| write.flush())?,

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::large::LargeValue;
 use super::write::{Attempt, NewRow};
 use super::{Context, TableState, Txn, WriteKind};
 use crate::btree::{Lookahead, Seek};
@@ -58,18 +59,34 @@ impl Txn {
             let mut large = Vec::new();
             let mut rest = &rows[..];
             while !rest.is_empty() {
-                let lookahead = cx.txns.trees.look_ahead(table.tree, rest.iter().map(|row| row.key))?;
-                let mut done = 0;
-                while done < lookahead.len() {
-                    if txn.put_run(cx, table.tree, rest, &lookahead, &mut done)? == RunEnd::SpecialRow {
-                        large.extend(txn.put_row(cx, table.tree, rest[done].key, rest[done].value)?);
-                        done += 1;
-                    }
-                }
+                let done = txn.put_first_rows(cx, table.tree, rest, &mut large)?;
                 rest = &rest[done..];
             }
             txn.write_chunks(cx, table.tree, &large)
         })
+    }
+
+    /// Puts the rows whose leaves can be loaded together, and gives their number. It leaves the chunks of `large` values
+    /// to the caller.
+    fn put_first_rows<'r>(
+        &mut self,
+        cx: Context<'_>,
+        tree: TreeId,
+        rows: &[BatchRow<'r>],
+        large: &mut Vec<LargeValue<'r>>,
+    ) -> Result<usize> {
+        let trees = &cx.txns.trees;
+        let mut lookahead = trees.look_ahead(tree, rows.iter().map(|row| row.key))?;
+        let mut done = 0;
+        while trees.load_next_part(&mut lookahead)? {
+            while done < lookahead.ready() {
+                if self.put_run(cx, tree, rows, &lookahead, &mut done)? == RunEnd::SpecialRow {
+                    large.extend(self.put_row(cx, tree, rows[done].key, rows[done].value)?);
+                    done += 1;
+                }
+            }
+        }
+        Ok(done)
     }
 
     /// Writes rows from `done` on, and counts them there. Those of one leaf share its latch, and those of nearby leaves
@@ -100,9 +117,10 @@ impl Txn {
             while let Some(&BatchRow { key, value, .. }) = rows.get(*done) {
                 if !leaf.node().covers(key) {
                     drop(leaf);
-                    trees.prefetch(lookahead, *done, Mode::Exclusive);
-                    let goes_on =
-                        *done < lookahead.len() && leaves < LEAVES_IN_A_RUN && cx.room.admits(WriteKind::Put);
+                    trees.prefetch(lookahead, *done, Mode::Exclusive, value.len());
+                    let goes_on = *done < lookahead.ready()
+                        && leaves < LEAVES_IN_A_RUN
+                        && cx.room.admits(WriteKind::Put);
                     let Some(branch) = branch.as_ref().filter(|_| goes_on) else { break };
                     let Some(next) = trees.leaf_beneath(branch, key) else { break };
                     leaf = next;

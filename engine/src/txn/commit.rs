@@ -53,7 +53,7 @@ impl Txn {
         if durability == Durability::Immediate && self.last.since(writer.txn.first_lsn()) < SMALL_TXN_BYTES {
             txns.small_commits.fetch_add(1, Ordering::Relaxed);
         }
-        txns.log.flush_to(wait_for)?;
+        txns.log.flush_for_commit(wait_for)?;
         txns.publish();
         Ok(())
     }

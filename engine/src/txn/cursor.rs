@@ -1,7 +1,6 @@
 //! Reading a range, in either direction.
 //!
-//! A scan pins one leaf at a time, and finds the next by its fence key from the root. So it holds no latch
-//! between calls, and every leaf that it reads has had its fences checked.
+//! A scan pins [one leaf at a time](crate::btree::LeafWalk), so it holds no latch between calls.
 
 use std::sync::Arc;
 
@@ -9,29 +8,17 @@ use parking_lot::Mutex;
 
 use super::bounds::successor;
 use super::{Bounds, Found, Reader, TableState, Txn};
-use crate::btree::{Ahead, Seek, Trees};
-use crate::ids::PageId;
+use crate::btree::{Direction, LeafWalk};
+use crate::ids::TxnId;
 use crate::log::LogReader;
 use crate::page::CellKind;
-use crate::pool::{Mode, Pinned};
+use crate::pool::Pinned;
 use crate::{Error, MAX_KEY_LEN, Result};
 
-/// How much of the next leaf is brought into the processor's cache, and how much of that with each row.
-const PREFETCH_BYTES: usize = 4096;
-const PREFETCH_STEP: usize = 256;
-
+/// Copying a fixed number of bytes takes no call.
+const SHORT_SUFFIX: usize = 32;
 /// Log blocks that a scan reads at once where its rows' records lie in order, as after a bulk load.
 const LOG_READ_AHEAD: u64 = 64;
-
-/// A scan that has visited so many leaves has other threads read ahead for it.
-const LONG_SCAN: usize = 64;
-
-/// The leaf that probably comes next.
-#[derive(Default)]
-struct Upcoming {
-    page: PageId,
-    prefetched: usize,
-}
 
 pub(crate) struct Scan<'a> {
     reader: Reader<'a>,
@@ -50,7 +37,7 @@ pub(crate) struct Scan<'a> {
     skips_ghost_runs: bool,
     /// For rows whose newest version the reader does not see. Neighbours often share log blocks.
     log: Option<LogReader<'a>>,
-    /// The last leaf, by its count in `leaves_visited`, whose log blocks were fetched together.
+    /// The last leaf, by its count in the walk, whose log blocks were fetched together.
     log_fetched_for: usize,
     /// Where in the log the records of the next leaf lie, if they follow in order.
     log_ahead: std::ops::Range<u64>,
@@ -58,10 +45,7 @@ pub(crate) struct Scan<'a> {
     slots: std::ops::Range<usize>,
     /// The whole leaf is below the view's horizon.
     all_seen: bool,
-    leaves_visited: usize,
-    upcoming: Upcoming,
-    /// The last branch whose leaves other threads have been asked for.
-    last_read_ahead: PageId,
+    walk: LeafWalk<'a>,
     /// The current row. The value is in `leaf` unless it is `owned`.
     key: Vec<u8>,
     prefix_len: usize,
@@ -72,7 +56,10 @@ pub(crate) struct Scan<'a> {
 
 impl<'a> Scan<'a> {
     pub(crate) fn new(reader: Reader<'a>, table: Arc<TableState>, bounds: Bounds) -> Scan<'a> {
+        // A rollback to a savepoint takes back changes that the reader would see in an old leaf.
+        let takes_old_leaves = reader.own.txn == TxnId::NONE;
         Scan {
+            walk: LeafWalk::new(&reader.txns.trees, table.tree, takes_old_leaves),
             reader,
             table,
             txn: None,
@@ -89,13 +76,10 @@ impl<'a> Scan<'a> {
             leaf: None,
             slots: 0..0,
             all_seen: false,
-            leaves_visited: 0,
             key: Vec::new(),
             prefix_len: 0,
             slot: 0,
             value: 0..0,
-            upcoming: Upcoming::default(),
-            last_read_ahead: PageId::NONE,
             owned: None,
         }
     }
@@ -113,6 +97,7 @@ impl<'a> Scan<'a> {
 
     pub(crate) fn reversed(mut self) -> Scan<'a> {
         self.reverse = true;
+        self.walk.direction = Direction::Descending;
         self
     }
 
@@ -146,21 +131,23 @@ impl<'a> Scan<'a> {
                 }
                 return Ok(false);
             };
-            let (suffix, version) = leaf.node().row(slot);
+            let node = leaf.node();
+            let place = node.place_of_row(slot);
             self.key.truncate(self.prefix_len);
-            self.key.extend_from_slice(suffix);
-            let start = version.value.as_ptr().addr() - leaf.node().bytes().as_ptr().addr();
-            self.slot = slot;
-            self.value = start..start + version.value.len();
-            // A little with each row, so that memory works while the caller does.
-            if self.upcoming.prefetched < PREFETCH_BYTES {
-                self.reader.txns.trees.pool.prefetch(
-                    self.upcoming.page,
-                    self.upcoming.prefetched,
-                    PREFETCH_STEP,
-                );
-                self.upcoming.prefetched += PREFETCH_STEP;
+            match node.bytes()[place.suffix.start..].first_chunk::<SHORT_SUFFIX>() {
+                Some(bytes) if place.suffix.len() <= SHORT_SUFFIX => {
+                    self.key.extend_from_slice(bytes);
+                    self.key.truncate(self.prefix_len + place.suffix.len());
+                }
+                _ => self.key.extend_from_slice(&node.bytes()[place.suffix]),
             }
+            self.slot = slot;
+            self.value = place.value;
+            self.walk.upcoming.step();
+            if self.all_seen && place.is_inline {
+                return Ok(true);
+            }
+            let version = node.version(slot);
             let is_seen = self.all_seen || self.reader.sees(version.stamp);
             match version.kind {
                 CellKind::Inline if is_seen => return Ok(true),
@@ -231,10 +218,10 @@ impl<'a> Scan<'a> {
     /// Reads, in one submission, the log blocks for the rest of the leaf's rows that the reader does not see.
     fn fetch_log_for_leaf(&mut self) -> Result<()> {
         let Some(leaf) = &self.leaf else { return Ok(()) };
-        if self.log_fetched_for >= self.leaves_visited {
+        if self.log_fetched_for >= self.walk.visited() {
             return Ok(());
         }
-        self.log_fetched_for = self.leaves_visited;
+        self.log_fetched_for = self.walk.visited();
         let stamps = self.slots.clone().chain([self.slot]).map(|slot| leaf.node().version(slot).stamp);
         let mut blocks: Vec<u64> =
             stamps.filter(|stamp| !self.reader.sees(*stamp)).map(|stamp| stamp.lsn.block()).collect();
@@ -252,7 +239,9 @@ impl<'a> Scan<'a> {
     }
 
     fn next_leaf(&mut self) -> Result<bool> {
-        self.leaf = None;
+        if let Some(leaf) = self.leaf.take() {
+            self.walk.put_back(leaf);
+        }
         self.slots = 0..0;
         let Some(mut bounds) = self.rest.take() else { return self.finish() };
         self.reader.begin(&self.table)?;
@@ -305,37 +294,12 @@ impl<'a> Scan<'a> {
     /// The leaf at the near end of `bounds`.
     fn pin_first_leaf(&mut self, bounds: &Bounds) -> Result<Pinned<'a>> {
         let txns = self.reader.txns;
-        // A short scan reads no leaf in vain, and a long one soon reads many at once.
-        let count = (self.leaves_visited * 2).min(txns.trees.pool.batch() / 2);
-        self.leaves_visited += 1;
-        let (seek, ahead) = match self.reverse {
-            false => (Seek::At(&bounds.from), Ahead::Right(count)),
-            true => (bounds.to.as_deref().map_or(Seek::Last, Seek::Before), Ahead::Left(count)),
-        };
-        let mut upcoming = PageId::NONE;
-        let mut branches_ahead = Vec::new();
-        // The last leaf had no neighbour, so this one is the first of its branch.
-        let looks_ahead = self.upcoming.page == PageId::NONE && self.leaves_visited > LONG_SCAN;
-        let leaf = txns.trees.descend(self.table.tree, seek, Mode::Shared, ahead, |node| {
-            if node.level() == 1 {
-                upcoming = seek.neighbour(node, self.reverse).unwrap_or_default();
-            } else if node.level() == 2 && looks_ahead {
-                let is_wanted =
-                    |fence: &[u8]| *bounds.from < *fence && bounds.to.as_deref().is_none_or(|to| fence < to);
-                branches_ahead = Trees::branches_ahead(node, seek, self.reverse, is_wanted);
+        let leaf = self.walk.next(&bounds.from, bounds.to.as_deref(), |leaf| {
+            if self.skips_ghost_runs {
+                txns.ghost_runs.note_leaf(self.reader, leaf);
             }
         })?;
         self.reader.check_void(leaf.node())?;
-        if self.skips_ghost_runs {
-            txns.ghost_runs.note_leaf(self.reader, &leaf);
-        }
-        let prefetched = if self.upcoming.page == leaf.page() { self.upcoming.prefetched } else { 0 };
-        txns.trees.pool.prefetch(leaf.page(), prefetched, PREFETCH_BYTES - prefetched);
-        self.upcoming = Upcoming { page: upcoming, prefetched: 0 };
-        let leaf = leaf.pin();
-        if !branches_ahead.is_empty() {
-            txns.trees.read_leaves_ahead(&branches_ahead, &mut self.last_read_ahead);
-        }
         Ok(leaf)
     }
 }
@@ -345,6 +309,7 @@ impl Drop for Scan<'_> {
         if self.reader.txns.process.has_forked() {
             // Unpinning may take the page's latch.
             std::mem::forget(self.leaf.take());
+            self.walk.leak();
         } else if self.unreported.is_some() {
             // It stopped on a row. Nothing beyond that row has been read.
             let stop = if self.reverse { std::mem::take(&mut self.key) } else { successor(&self.key) };

@@ -22,6 +22,9 @@ use crate::page::{CellKind, Change, chunk_len};
 use crate::pool::{Mode, Pinned, Step};
 use crate::{Error, MAX_VALUE_LEN, Result};
 
+/// Garbage notes whose leaves are loaded together.
+const NOTES_AT_ONCE: usize = 16;
+
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, Unaligned)]
 #[repr(C)]
 pub(super) struct Reference {
@@ -229,10 +232,14 @@ impl Txns {
             let notes: Vec<Vec<u8>> = (node.lower_bound(&from)..node.len())
                 .filter(is_unreachable)
                 .map(|slot| node.key(slot))
+                .filter(|note| tables_too || noted_table(note).is_none())
                 .collect();
             rest = node.high().map(Vec::from);
             drop(leaf);
-            for note in notes.iter().filter(|note| tables_too || noted_table(note).is_none()) {
+            for (i, note) in notes.iter().enumerate() {
+                if i.is_multiple_of(NOTES_AT_ONCE) {
+                    self.load_leaves_to_cut(&notes[i..notes.len().min(i + NOTES_AT_ONCE)])?;
+                }
                 let Bounds { from, to } = Bounds::prefix(note);
                 let table = noted_table(note).filter(|tree| !TreeId::BUILT_IN.contains(tree));
                 if !trees.purge(TreeId::CHUNKS, &from, to.as_deref(), horizon, &mut budget)? {
@@ -248,6 +255,16 @@ impl Txns {
             }
         }
         Ok(false)
+    }
+
+    /// In one submission, since each read by itself might wait behind a long write.
+    fn load_leaves_to_cut(&self, notes: &[Vec<u8>]) -> Result<()> {
+        let mut leaves = Vec::new();
+        for Bounds { from, to } in notes.iter().map(|note| Bounds::prefix(note)) {
+            self.trees.leaves_to_cut(TreeId::CHUNKS, &from, to.as_deref(), &mut leaves);
+        }
+        leaves.truncate(self.trees.pool.batch());
+        self.trees.pool.load_all(&leaves)
     }
 
     /// Removes a note, and with it the root of the table that it names.

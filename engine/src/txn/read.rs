@@ -176,10 +176,13 @@ impl<'a> Reader<'a> {
         while values.len() < keys.len() {
             self.begin(table)?;
             let (trees, rest) = (&self.txns.trees, &keys[values.len()..]);
-            let lookahead = trees.look_ahead(table.tree, rest.iter().map(AsRef::as_ref))?;
-            for (position, key) in rest[..lookahead.len()].iter().enumerate() {
-                trees.prefetch(&lookahead, position, Mode::Shared);
-                values.push(self.get(table, key.as_ref())?.map(Found::into_vec));
+            let mut lookahead = trees.look_ahead(table.tree, rest.iter().map(AsRef::as_ref))?;
+            let first = values.len();
+            while trees.load_next_part(&mut lookahead)? {
+                for position in values.len() - first..lookahead.ready() {
+                    trees.prefetch(&lookahead, position, Mode::Shared, 0);
+                    values.push(self.get(table, keys[first + position].as_ref())?.map(Found::into_vec));
+                }
             }
         }
         Ok(values)

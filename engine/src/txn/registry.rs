@@ -197,6 +197,11 @@ impl Txns {
         Horizons { seen, settled }
     }
 
+    /// How many there have been since the open.
+    pub(crate) fn commits(&self) -> u64 {
+        self.registry.lock().visible_commits
+    }
+
     /// The oldest view's age, and the log that it holds.
     pub(crate) fn oldest_view(&self) -> Option<(Duration, u64)> {
         let registry = self.registry.lock();

@@ -1,6 +1,6 @@
 //! What common workloads cost, counted in descents, log records and pages.
 
-use mendb::{Db, Durability, Error, Options, Snapshot, Table, Transaction, measure_work};
+use mendb::{Db, Durability, Error, Options, Snapshot, Table, Transaction, measure_work, testing};
 use mendb_blockdev::sim::Simulator;
 
 use crate::rig::{MIB, PAGE, Rig, Rows, assert_clean, bytes, extents, key};
@@ -394,4 +394,30 @@ fn a_small_change_to_a_long_value_logs_the_old_one_only_in_part() {
         rig.settle();
         rig.assert_rows();
     }
+}
+
+#[test]
+fn the_cleaner_does_not_read_what_the_cache_has() {
+    let mut rig = Rig::on(Simulator::file(1), Options::new());
+    rig.fill(0..30_000, 0);
+    rig.db.checkpoint().unwrap();
+    // One leaf in ten stays where it is.
+    rig.fill((0..30_000).step_by(20).filter(|i| i % 1000 >= 100), 1);
+    let (freed, read) = (testing::cleaning(&rig.db).freed, rig.db.health().io_stats.bytes_read);
+    rig.db.checkpoint().unwrap();
+    rig.settle();
+    assert!(testing::cleaning(&rig.db).freed > freed);
+    let read = rig.db.health().io_stats.bytes_read - read;
+    assert!(read < 40 * PAGE as u64, "{read} bytes were read");
+    rig.crash();
+    rig.assert_rows();
+}
+
+#[test]
+fn compression_is_taken_up_again_after_many_pages_in_vain() {
+    let rig = Rig::on(Simulator::file(1), Options::new());
+    let value = |i: u32| if i < 4000 { bytes(i.into(), 1000) } else { vec![7; 1000] };
+    rig.db.bulk_load(&rig.table, (0..5000).map(|i| (key(i), value(i)))).unwrap();
+    assert!(rig.leaf(&key(3900)).image_len > 2000);
+    assert!((4300..5000).step_by(50).all(|i| rig.leaf(&key(i)).image_len < 500));
 }

@@ -158,3 +158,21 @@ fn a_read_that_was_overtaken_on_a_page_that_is_then_lost_does_not_commit() {
     accepting.delete_range(&rig.table, ..key(100)).and(accepting.rollback()).unwrap();
     assert!(matches!(stale.commit(), Err(Error::Lost { .. })));
 }
+
+#[test]
+fn a_scan_that_comes_to_a_leaf_beneath_a_branch_lost_meanwhile_hides_no_new_row() {
+    let mut rig = without_chains(12_000);
+    let _keeps_ghosts = rig.db.snapshot();
+    rig.db.write(|tx| tx.delete_range(&rig.table, key(1000)..key(1200))).unwrap();
+    let mut scan = rig.db.snapshot().into_range(&rig.table, ..key(1300));
+    assert_eq!(scan.nth(500).unwrap().unwrap().0, key(500));
+
+    let path = rig.db.inspect_key(&rig.table, key(1100)).unwrap().path;
+    destroy(&rig, path[1]);
+    assert!(matches!(rig.get(&key(1100)), Err(Error::Lost { .. })));
+    let lost = only_loss(&rig);
+    accept(&mut rig, &lost);
+    rig.put(&key(1100), b"new");
+    scan.for_each(drop);
+    rig.assert_rows();
+}

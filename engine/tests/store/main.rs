@@ -32,6 +32,7 @@ mod repair;
 mod restart;
 mod rig;
 mod salvage;
+mod scans;
 mod socket;
 mod space;
 mod stripes;

@@ -368,3 +368,14 @@ fn a_load_whose_leaves_others_have_split_many_times_is_rolled_back_at_the_logs_l
     rig.put(b"after", b"it writes on");
     rig.assert_rows();
 }
+
+#[test]
+fn a_restore_of_more_pages_than_go_under_one_flush_has_them_all() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut rig = file(Options::new());
+    // A chunk of a backup has 4 MiB of pages, however well they compress.
+    rig.rows = (0..52).map(|i| (key(i), vec![i as u8; LARGE])).collect();
+    rig.db.bulk_load(&rig.table, &rig.rows).unwrap();
+    rig.db.backup(dir.path().join("backup")).unwrap();
+    assert!(restored(&Restore::new(dir.path().join("backup"))).unwrap() == rig.rows);
+}
