@@ -1,5 +1,5 @@
-//! `floors`: the I/O of mendb's workloads alone, with no work for the processor. No engine that does this I/O, one
-//! step after the other, is quicker on the same device.
+//! `floors`: the I/O of mendb's workloads alone. The processor only makes the rows, as it does for every engine. No
+//! engine that does this I/O, one step after the other, is quicker on the same device.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,7 +9,8 @@ use anyhow::{Result, bail};
 use mendb_blockdev::{Access, AlignedBuf, BLOCK, Backend, BackendKind, ReadOp, WriteOp, open_target};
 use serde_json::json;
 
-use self::Step::{Flush, Read, Write};
+use self::Step::{Flush, Images, Read, Rows, Write};
+use crate::data;
 use crate::results::{Output, io_mode, table};
 use crate::timing::median;
 
@@ -33,10 +34,14 @@ pub(crate) struct Args {
     output: Output,
 }
 
-/// One submission of so many requests of so many bytes, or a flush.
+/// Each but the flush has a count, and a length in bytes. The requests of one step go in one submission.
 #[derive(Clone, Copy)]
 enum Step {
+    /// Makes rows with such values.
+    Rows(usize, usize),
     Read(usize, usize),
+    /// Reads the blocks of images that start anywhere in a block.
+    Images(usize, usize),
     Write(usize, usize),
     Flush,
 }
@@ -58,7 +63,7 @@ struct Pattern {
 }
 
 /// The bytes are those that `kv` counts for a commit, with its share of write-back and cleaning.
-const PATTERNS: [Pattern; 8] = [
+const PATTERNS: [Pattern; 10] = [
     Pattern {
         name: "one_copy",
         title: "commits of one block",
@@ -78,21 +83,21 @@ const PATTERNS: [Pattern; 8] = [
         title: "rows of 100 bytes, loaded",
         units: 1000,
         space: Space::New,
-        steps: &[Write(3, 268 * KIB), Flush],
+        steps: &[Rows(1000, 100), Write(3, 268 * KIB), Flush],
     },
     Pattern {
         name: "load_1000",
         title: "rows of 1,000 bytes, loaded",
         units: 100,
         space: Space::New,
-        steps: &[Write(3, 180 * KIB), Flush],
+        steps: &[Rows(100, 1000), Write(3, 180 * KIB), Flush],
     },
     Pattern {
         name: "update_cold",
         title: "rows of 1,000 bytes, updated out of cache",
         units: 100,
         space: Space::Written,
-        steps: &[Read(93, BLOCK), Read(2, 256 * KIB), Write(4, 212 * KIB), Flush],
+        steps: &[Rows(100, 1000), Images(93, 2600), Read(1, 300 * KIB), Write(4, 212 * KIB), Flush],
     },
     Pattern {
         name: "update_large",
@@ -100,15 +105,30 @@ const PATTERNS: [Pattern; 8] = [
         units: 4,
         space: Space::Written,
         steps: &[
+            Rows(4, MIB),
             Write(2, BLOCK),
             Flush,
             Write(18, 264 * KIB),
             Flush,
             Write(2, 64 * KIB),
             Flush,
-            Read(12, 256 * KIB),
-            Write(18, 192 * KIB),
+            Read(10, 256 * KIB),
+            Write(18, 144 * KIB),
         ],
+    },
+    Pattern {
+        name: "get_32",
+        title: "cold gets, 32 at once",
+        units: 32,
+        space: Space::Written,
+        steps: &[Images(29, 2400)],
+    },
+    Pattern {
+        name: "get_128",
+        title: "cold gets, 128 at once",
+        units: 128,
+        space: Space::Written,
+        steps: &[Images(116, 2400)],
     },
     Pattern { name: "write", title: "MiB written", units: 4, space: Space::New, steps: &[Write(4, MIB)] },
     Pattern {
@@ -155,7 +175,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let results = json!({
         "floors": figures,
         "io": io_mode(io.backend, io.direct),
-        "tables": [table("The I/O alone", &["workload", "per second", "µs for a commit"], rows)],
+        "tables": [table("The I/O alone", &["workload", "per second", "µs for a pass"], rows)],
         "notes": ["Each is the median of three rounds. Loads and the last two write to space that has never been written."],
     });
     args.output.finish("floors", results, &[])
@@ -187,7 +207,7 @@ fn measure(
     round: Duration,
 ) -> Result<f64> {
     let lane_bytes = |step: &Step| if let Write(_, len) = step { *len } else { 0 };
-    let passes_in_a_lane = LANE_BYTES / pattern.steps.iter().map(lane_bytes).sum::<usize>();
+    let passes_in_a_lane = LANE_BYTES / pattern.steps.iter().map(lane_bytes).sum::<usize>().max(1);
     let started = Instant::now();
     let mut passes = 0;
     let mut position = 0;
@@ -217,10 +237,20 @@ fn take(
 ) -> Result<()> {
     let errno = match step {
         Flush => return Ok(target.flush()?),
-        Read(count, len) => {
+        Rows(count, len) => {
+            std::hint::black_box(Vec::from_iter(
+                (0..count as u64).map(|row| data::row(row, position as u64, len)),
+            ));
+            return Ok(());
+        }
+        Read(count, len) | Images(count, len) => {
+            let most = len.next_multiple_of(BLOCK) + BLOCK;
+            let start = || if matches!(step, Images(..)) { fastrand::usize(..BLOCK) } else { 0 };
             let stride = LANES * LANE_BYTES / count / BLOCK;
-            let offset = |i: usize| ((i * stride + fastrand::usize(..stride - len / BLOCK)) * BLOCK) as u64;
-            let buffers = buffer.chunks_mut(len).take(count).enumerate();
+            let offset = |i: usize| ((i * stride + fastrand::usize(..stride - most / BLOCK)) * BLOCK) as u64;
+            let buffers =
+                buffer.chunks_mut(most).map(|buf| &mut buf[..(start() + len).next_multiple_of(BLOCK)]);
+            let buffers = buffers.take(count).enumerate();
             let mut ops =
                 Vec::from_iter(buffers.map(|(i, buf)| ReadOp { offset: offset(i), buf, errno: None }));
             source.read(&mut ops);

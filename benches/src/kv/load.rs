@@ -11,23 +11,29 @@ use super::{Setup, verify_all};
 use crate::data;
 use crate::results::table;
 use crate::timing::timed;
-use crate::usage::{allocated, bytes_written, watch_space};
+use crate::usage::{allocated, bytes_written, processor_time, watch_space};
 
 /// Gives the engine's figures, and leaves its store closed in `dir`.
 pub(super) fn measure(setup: &Setup<'_>, kind: Kind, dir: &Path) -> Result<Value> {
     let written_before = bytes_written();
     let (mut figures, space) = watch_space(dir, || {
         let engine = (kind.open)(dir, setup.cache)?;
+        let busy_before = processor_time();
         let started = Instant::now();
         setup.load(&*engine)?;
         let loaded = Instant::now();
         engine.write_back()?;
         let flushed = Instant::now();
+        let busy = processor_time() - busy_before;
         let settled = wait_for_last_write(setup.round);
         let rate = |until: Instant| setup.rows as f64 / (until - started).as_secs_f64();
-        Ok(
-            json!({ "load": rate(loaded), "load_flushed": rate(flushed), "load_settled": rate(settled), "space": allocated(dir) }),
-        )
+        Ok(json!({
+            "load": rate(loaded),
+            "load_flushed": rate(flushed),
+            "load_settled": rate(settled),
+            "processor_us": { "load_flushed": 1e6 * busy.as_secs_f64() / setup.rows as f64 },
+            "space": allocated(dir),
+        }))
     })?;
     figures["bytes_written"] = (bytes_written() - written_before).into();
     figures["space_peak"] = space.peak.into();

@@ -197,8 +197,25 @@ fn compare(setup: &Setup<'_>, kinds: &[Kind], rates: &[Rate], with_bulk: bool) -
     }
 
     let title = format!("{} rows with values of {} bytes, per second", setup.rows, setup.value_len);
-    let tables = [ranking(&title, &engines, &columns), load::cost_table(setup, kinds, &engines)];
+    let tables = [
+        ranking(&title, &engines, &columns),
+        load::cost_table(setup, kinds, &engines),
+        processor_table(kinds, &engines, &names),
+    ];
     Ok(json!({ "rows": setup.rows, "value_size": setup.value_len, "engines": engines, "tables": tables }))
+}
+
+fn processor_table(kinds: &[Kind], engines: &Value, rates: &[String]) -> Value {
+    let columns = Vec::from_iter(["load_flushed"].into_iter().chain(rates.iter().map(String::as_str)));
+    let row = |kind: &Kind| {
+        let cells = columns.iter().map(|column| engines[kind.name]["processor_us"][column].clone());
+        Value::from_iter([json!(kind.name)].into_iter().chain(cells))
+    };
+    table(
+        "Processor time of all threads, µs a row",
+        &[&["engine"], &columns[..]].concat(),
+        kinds.iter().map(row),
+    )
 }
 
 /// Each engine's rates, and mendb's over the best peer's.

@@ -24,7 +24,7 @@ use crate::fork::Process;
 const DEPTH: u32 = 128;
 /// The kernel prepares all of a submission before the device sees any of it. So a long batch goes in pieces of this
 /// size, and the device works on one while the next is prepared.
-const SUBMIT_REQUESTS: usize = 8;
+const SUBMIT_REQUESTS: usize = 4;
 const SUBMIT_BYTES: usize = 256 << 10;
 /// Each takes a file descriptor. Further batches at the same moment use `pread` and `pwrite`.
 const MAX_SHARED_RINGS: usize = 16;

@@ -17,7 +17,7 @@ use crate::prefetch::Prefetcher;
 /// Batches that are on their way, or in use. Two for each thread that reads ahead.
 const BATCHES: usize = 4;
 /// Branches that are loaded in one submission.
-const BRANCHES_AT_ONCE: usize = 32;
+const BRANCHES_AT_ONCE: usize = 128;
 /// A scan may bring one frame in so many into the cache.
 const SHARE_OF_CACHE: usize = 4;
 
@@ -123,7 +123,7 @@ fn next_leaves(trees: &Trees, rest: Rest<'_>, count: usize) -> (Vec<PageId>, Opt
     let mut end: Option<Vec<u8>> = None;
     while leaves.len() < count {
         let seek = end.as_deref().map_or(rest.next, |end| direction.seek_beyond(end));
-        let ahead = direction.ahead(BRANCHES_AT_ONCE.min(count / 8));
+        let ahead = direction.ahead(BRANCHES_AT_ONCE.min(count / 2));
         let beyond = |low: &[u8], high: Option<&[u8]>| {
             let fence = if direction == Direction::Ascending { high } else { Some(low) };
             fence.filter(|fence| rest.goes_beyond(fence)).map(Vec::from)

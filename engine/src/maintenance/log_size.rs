@@ -50,6 +50,15 @@ impl LogSizePolicy {
             None => volume.zones() / 5 * 3,
         };
         let limit = limit.min(Segments::MAX);
-        LogSize { target, soft_limit: (target + (target + 8) / 16 + 1).min(limit), limit }
+        // Far beyond its cache, a store has all of that to write in each checkpoint, and writers would wait meanwhile.
+        let for_whole_cache = match self.fixed {
+            None if volume.grows() => {
+                (data_bytes.saturating_sub(self.cache_bytes.saturating_mul(8)) / 24).min(self.cache_bytes / 3)
+                    / ZONE_BYTES
+            }
+            _ => 0,
+        };
+        let leeway = ((target + 8) / 16 + 1).max(for_whole_cache.min(target.into()) as u32);
+        LogSize { target, soft_limit: (target + leeway).min(limit), limit }
     }
 }
