@@ -10,7 +10,6 @@ use mendb_blockdev::{Access, AlignedBuf, BLOCK, Backend, BackendKind, ReadOp, Wr
 use serde_json::json;
 
 use self::Step::{Flush, Images, Read, Rows, Write};
-use crate::data;
 use crate::results::{Output, io_mode, table};
 use crate::timing::median;
 
@@ -37,7 +36,7 @@ pub(crate) struct Args {
 /// Each but the flush has a count, and a length in bytes. The requests of one step go in one submission.
 #[derive(Clone, Copy)]
 enum Step {
-    /// Makes rows with such values.
+    /// Makes random values, in memory that is at hand.
     Rows(usize, usize),
     Read(usize, usize),
     /// Reads the blocks of images that start anywhere in a block.
@@ -238,9 +237,7 @@ fn take(
     let errno = match step {
         Flush => return Ok(target.flush()?),
         Rows(count, len) => {
-            std::hint::black_box(Vec::from_iter(
-                (0..count as u64).map(|row| data::row(row, position as u64, len)),
-            ));
+            fastrand::Rng::new().fill(&mut buffer[..count * len]);
             return Ok(());
         }
         Read(count, len) | Images(count, len) => {

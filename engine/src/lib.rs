@@ -46,7 +46,6 @@ mod arena;
 mod btree;
 mod buffer;
 
-mod page_set;
 mod parallel;
 mod pool;
 mod prefetch;
@@ -76,6 +75,7 @@ mod layout;
 mod lock;
 mod lost;
 mod options;
+mod page_set;
 mod report;
 mod signal;
 mod stalls;

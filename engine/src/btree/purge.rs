@@ -169,7 +169,7 @@ impl Trees {
 /// The slot of the child that holds `to`, or the one after the last.
 fn slot_of_end(branch: Node<'_>, to: Option<&[u8]>) -> usize {
     match to {
-        Some(to) if branch.covers(to) => branch.search(to).unwrap_or_else(|above| above - 1),
+        Some(to) if branch.covers(to) => branch.slot_for(to),
         _ => branch.len(),
     }
 }

@@ -139,8 +139,8 @@ fn next_leaves(trees: &Trees, rest: Rest<'_>, count: usize) -> (Vec<PageId>, Opt
             return (leaves, beyond(branch.low(), branch.high()));
         };
         let wanted = count - leaves.len();
-        let slot_of = |key| branch.search(key).unwrap_or_else(|above| above - 1);
-        let last_in_range = rest.limit.filter(|limit| branch.covers(limit)).map(slot_of);
+        let last_in_range =
+            rest.limit.filter(|limit| branch.covers(limit)).map(|limit| branch.slot_for(limit));
         let last = match direction {
             Direction::Ascending => {
                 let last = last_in_range.unwrap_or(branch.len() - 1).clamp(first, first + wanted - 1);

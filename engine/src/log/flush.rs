@@ -71,7 +71,8 @@ pub(crate) enum Wait {
 }
 
 impl Log {
-    /// Like [`flush_to`](Self::flush_to). Only commits are expected to come again, and so are waited for.
+    /// Like [`flush_to`](Self::flush_to), but waits a little for other commits to join. Other callers are not expected
+    /// to come again, so no one waits for them.
     pub(crate) fn flush_for_commit(&self, lsn: Lsn) -> Result<()> {
         if lsn > self.durable() {
             self.arrivals.fetch_add(1, Relaxed);

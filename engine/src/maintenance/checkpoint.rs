@@ -5,7 +5,7 @@
 //! snapshot, the archive, or a chain of format 1. A page's chain needs nothing, since parity takes over from it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::archive::Archiver;
@@ -51,6 +51,8 @@ pub(crate) struct Checkpointer {
     /// When the last one ended.
     running: Mutex<rank::Checkpoint, Instant>,
     is_running: AtomicBool,
+    /// The part of its pages that the one under way has written, in percent.
+    progress: AtomicU8,
     /// Wakes the thread that runs the long jobs.
     pub due: Signal,
 }
@@ -81,6 +83,7 @@ impl Checkpointer {
             cleaner,
             running: Instant::now().into(),
             is_running: false.into(),
+            progress: 0.into(),
             due: Signal::default(),
         }
     }
@@ -147,16 +150,23 @@ impl Checkpointer {
         self.reclaim_point(reclaim).segment().saturating_sub(self.log.start().segment())
     }
 
-    /// From 0, while an eighth of the target is left to write or grow into, to 1, where writers stop.
+    /// From 0, while enough log is left to write or grow into, to 1, where writers stop. Enough is an eighth of the target
+    /// before a checkpoint, and a quarter of that once it has written its pages.
     pub(super) fn log_pressure(&self) -> f64 {
         let size = self.log_space.size();
         let growth = u64::from(size.soft_limit.saturating_sub(self.log.zone_count())) * SEGMENT;
         let room = (self.log.slack().max(0) as u64 + growth) as f64;
-        (1.0 - room / (u64::from(size.target) * SEGMENT / 8) as f64).max(0.0)
+        let work_left = 1.0 - 0.75 * f64::from(self.progress.load(Relaxed)) / 100.0;
+        (1.0 - room / (work_left * (u64::from(size.target) * SEGMENT / 8) as f64)).max(0.0)
     }
 
     /// Writes the pages that are dirty now, without a checkpoint.
     pub(super) fn write_dirty(&self) -> Result<()> {
+        self.write_dirty_noting(|_| {})
+    }
+
+    /// Tells `progress` how many percent it has written.
+    fn write_dirty_noting(&self, progress: impl Fn(u8)) -> Result<()> {
         let pool = &self.txns.trees.pool;
         let pages = pool.dirty_pages()?;
         let mut pacer = Pacer::new(&self.txns);
@@ -169,6 +179,7 @@ impl Checkpointer {
             let most = if is_gentle { pool.write_batch_len() } else { pool.shared_write_len() };
             let batch = rest.split_off(..len.min(most).min(rest.len())).expect("within the rest");
             self.cleaner.write_at_once(batch, Which::Changed)?;
+            progress((100 - 100 * rest.len() / pages.len()) as u8);
             if !rest.is_empty() {
                 // The stripes that it has emptied can take its next batches. That can wait for the log to be
                 // reclaimed, and this checkpoint cannot.
@@ -242,6 +253,7 @@ impl HeldCheckpoint<'_> {
         of.is_running.store(true, Relaxed);
         let result = self.write_all(reclaim);
         of.is_running.store(false, Relaxed);
+        of.progress.store(0, Relaxed);
         *self.last = Instant::now();
         result
     }
@@ -255,7 +267,7 @@ impl HeldCheckpoint<'_> {
             of.write_dirty()?;
         }
         let cut = of.log.cut();
-        of.write_dirty()?;
+        of.write_dirty_noting(|percent| of.progress.store(percent, Relaxed))?;
         self.save_index(Some((cut, reclaim)))
     }
 

@@ -262,6 +262,11 @@ impl<'a> Node<'a> {
         Err(low)
     }
 
+    /// The slot of the child that holds `key`, in a branch that covers it.
+    pub(crate) fn slot_for(self, key: &[u8]) -> usize {
+        self.search(key).unwrap_or_else(|above| above - 1)
+    }
+
     /// Where the cell of `key` lies, if its first bytes are there. This reads only slots.
     #[inline]
     pub(crate) fn probable_cell(self, key: &[u8]) -> Option<usize> {

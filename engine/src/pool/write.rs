@@ -15,6 +15,9 @@ use crate::recovery::Origin;
 use crate::space::{Stream, StripeWrite};
 use crate::{Result, parallel};
 
+/// How many pages ahead a header is brought into the processor's cache.
+const HEADER_AHEAD: usize = 3;
+
 /// The buffers of write-back. Their lock admits one list of pages at a time.
 pub(super) struct WriteBack {
     /// For each thread. While one batch of a long list is written, another thread packs the next.
@@ -155,7 +158,7 @@ impl Pool {
         images.clear();
         let (needed, log_needed) = self.versions_needed();
         for (i, &page) in pages.iter().enumerate() {
-            if let Some(later) = pages.get(i + 3) {
+            if let Some(later) = pages.get(i + HEADER_AHEAD) {
                 self.prefetch_header(*later, Mode::Exclusive);
             }
             if let Some(next) = pages.get(i + 1) {

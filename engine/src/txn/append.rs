@@ -28,8 +28,10 @@ use crate::{Error, Result, parallel};
 pub(super) const BATCH_BYTES: usize = 4 << 20;
 /// A write ends on a whole group and takes a flush of its own. For fewer bytes, the log costs less than that.
 pub(super) const MIN_UNLOGGED_BYTES: usize = 128 << 10;
-/// The least that a thread builds and writes at once. Each piece ends on a whole group.
+/// The least that a thread builds and writes at once. Each piece takes a request for each extent of its stripe.
 const PIECE_BYTES: usize = 2 << 20;
+/// Fewer bytes are built sooner than another thread starts.
+const MIN_SHARED_BYTES: usize = 512 << 10;
 /// Others may keep changing the tree around the gap.
 const MAX_TRIES: usize = 32;
 
@@ -126,6 +128,18 @@ fn plan_leaves(low: &[u8], rows: &[NewRow<'_>], page_size: usize) -> Vec<Planned
     leaves
 }
 
+/// Divides the leaves among `threads`. An empty piece has its thread only flush the log, while the first is being built.
+fn plan_pieces(leaves: usize, page_size: usize, threads: usize) -> Vec<Range<usize>> {
+    let bytes = leaves * page_size;
+    let is_shared = threads > 1 && bytes >= MIN_SHARED_BYTES;
+    let len = if is_shared { leaves.div_ceil((bytes / PIECE_BYTES).max(1)) } else { leaves };
+    let mut pieces = Vec::from_iter((0..leaves).step_by(len).map(|first| first..leaves.min(first + len)));
+    if is_shared {
+        pieces.insert(1, 0..0);
+    }
+    pieces
+}
+
 impl Txn {
     /// Writes `rows`, which ascend, lie beyond the appender's earlier ones, and fit in leaves. Gives how many it wrote.
     pub(super) fn append(
@@ -181,14 +195,7 @@ impl Txn {
         let stamp = self.log_load(cx, tree, low, high, leaves.len())?;
 
         let mut write = StripeWrite::new(&pool.stripes, Stream::WriteBack);
-        let pieces =
-            if buffers.len() == 1 { 1 } else { (leaves.len() * pool.page_size / PIECE_BYTES).max(1) };
-        let piece_len = leaves.len().div_ceil(pieces);
-        let pieces =
-            (0..leaves.len()).step_by(piece_len).map(|first| first..leaves.len().min(first + piece_len));
-        let mut pieces = Vec::from_iter(pieces);
-        // This one only flushes the log, while the first is being built.
-        pieces.insert(1, 0..0);
+        let pieces = plan_pieces(leaves.len(), pool.page_size, buffers.len());
         let written = parallel::for_each(buffers, &pieces, |images, piece| {
             images.clear();
             for i in piece.clone() {

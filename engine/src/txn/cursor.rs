@@ -29,7 +29,6 @@ pub(crate) struct Scan<'a> {
     unreported: Option<Bounds>,
     /// The keys beyond the current leaf; `None` at the end.
     rest: Option<Bounds>,
-    reverse: bool,
     /// It has given an error after which it cannot go on.
     has_failed: bool,
     /// Leaves the values of large rows unread.
@@ -65,7 +64,6 @@ impl<'a> Scan<'a> {
             txn: None,
             unreported: None,
             rest: Some(bounds),
-            reverse: false,
             has_failed: false,
             keys_only: false,
             skips_ghost_runs: false,
@@ -96,9 +94,13 @@ impl<'a> Scan<'a> {
     }
 
     pub(crate) fn reversed(mut self) -> Scan<'a> {
-        self.reverse = true;
         self.walk.direction = Direction::Descending;
         self
+    }
+
+    #[inline(always)]
+    fn is_reversed(&self) -> bool {
+        self.walk.direction == Direction::Descending
     }
 
     /// Adds what the scan goes through to the read set of `txn`, whose lock must be free whenever it is used.
@@ -124,7 +126,7 @@ impl<'a> Scan<'a> {
         }
         self.owned = None;
         loop {
-            let slot = if self.reverse { self.slots.next_back() } else { self.slots.next() };
+            let slot = if self.is_reversed() { self.slots.next_back() } else { self.slots.next() };
             let (Some(slot), Some(leaf)) = (slot, &self.leaf) else {
                 if self.step(Self::next_leaf)? {
                     continue;
@@ -188,7 +190,7 @@ impl<'a> Scan<'a> {
     fn report_up_to(&mut self, stop: Option<Vec<u8>>) {
         let (Some(txn), Some(mut read)) = (self.txn, self.unreported.take()) else { return };
         match stop {
-            Some(stop) if self.reverse => read.from = read.from.max(stop),
+            Some(stop) if self.is_reversed() => read.from = read.from.max(stop),
             Some(stop) if read.to.as_ref().is_none_or(|to| stop < *to) => read.to = Some(stop),
             _ => {}
         }
@@ -252,7 +254,8 @@ impl<'a> Scan<'a> {
             self.unreported = Some(bounds.clone());
         }
         let ghost_runs = &self.reader.txns.ghost_runs;
-        if self.skips_ghost_runs && !ghost_runs.skip(self.reader, self.table.tree, &mut bounds, self.reverse)
+        if self.skips_ghost_runs
+            && !ghost_runs.skip(self.reader, self.table.tree, &mut bounds, self.is_reversed())
         {
             return self.finish();
         }
@@ -263,11 +266,11 @@ impl<'a> Scan<'a> {
             Ok(leaf) => leaf,
             Err(error) => {
                 // Keys that could not be read stay out of the read set, where they would fail the commit too.
-                let stop = if self.reverse { bounds.to.clone() } else { Some(bounds.from.clone()) };
+                let stop = if self.is_reversed() { bounds.to.clone() } else { Some(bounds.from.clone()) };
                 // Going down from the table's end, it has read nothing yet: no key is as high as this.
                 self.report_up_to(Some(stop.unwrap_or_else(|| vec![0xff; MAX_KEY_LEN + 1])));
                 if let Error::Lost { from, to, .. } = &error
-                    && bounds.pass(from, to.as_deref(), self.reverse)
+                    && bounds.pass(from, to.as_deref(), self.is_reversed())
                 {
                     self.rest = Some(bounds);
                 }
@@ -279,7 +282,7 @@ impl<'a> Scan<'a> {
         self.all_seen = node.lsn() < self.reader.view.horizon;
         node.prefix().clone_into(&mut self.key);
         self.prefix_len = self.key.len();
-        if bounds.pass(node.low(), node.high(), self.reverse) {
+        if bounds.pass(node.low(), node.high(), self.is_reversed()) {
             self.rest = Some(bounds);
         }
         self.leaf = Some(leaf);
@@ -312,7 +315,7 @@ impl Drop for Scan<'_> {
             self.walk.leak();
         } else if self.unreported.is_some() {
             // It stopped on a row. Nothing beyond that row has been read.
-            let stop = if self.reverse { std::mem::take(&mut self.key) } else { successor(&self.key) };
+            let stop = if self.is_reversed() { std::mem::take(&mut self.key) } else { successor(&self.key) };
             self.report_up_to(Some(stop));
         }
     }
