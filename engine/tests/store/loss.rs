@@ -174,5 +174,6 @@ fn a_scan_that_comes_to_a_leaf_beneath_a_branch_lost_meanwhile_hides_no_new_row(
     accept(&mut rig, &lost);
     rig.put(&key(1100), b"new");
     scan.for_each(drop);
+    assert_eq!(rig.db.snapshot().count(&rig.table, key(1100)..key(1101)).unwrap(), 1);
     rig.assert_rows();
 }
