@@ -26,8 +26,12 @@ const TEST_NAME: &str = "stress_of_every_job_against_every_other";
 /// A block that fails twice is retired, so endless damage would wear any store out.
 const MAX_DAMAGED_STORE_LIFE: Duration = Duration::from_secs(20);
 
+/// A file that grows starts empty, and must have reached its level within the first half of its run.
+const GROWING_RUN: Duration = Duration::from_secs(16);
+const FIXED_RUN: Duration = Duration::from_secs(6);
+
 #[test]
-#[ignore = "takes a minute, or MENDB_STRESS_SECONDS"]
+#[ignore = "takes two minutes, or MENDB_STRESS_SECONDS"]
 fn stress_of_every_job_against_every_other() {
     if let Some(run) = Run::of_this_child() {
         child::work(&run);
@@ -42,11 +46,13 @@ fn stress_of_every_job_against_every_other() {
         "MENDB_STRESS_CONFIG must be one of {:?}",
         CONFIGS.map(|config| config.name)
     );
-    let each = Duration::from_secs(variable("MENDB_STRESS_SECONDS").unwrap_or(48)) / configs.len() as u32;
+    let each =
+        variable("MENDB_STRESS_SECONDS").map(|seconds| Duration::from_secs(seconds) / configs.len() as u32);
 
     let mut failures = Vec::new();
     for config in configs {
-        let deadline = Instant::now() + each;
+        let deadline =
+            Instant::now() + each.unwrap_or(if config.size.is_some() { FIXED_RUN } else { GROWING_RUN });
         for seed in seed.. {
             let mut length = deadline.saturating_duration_since(Instant::now());
             if config.damage {
