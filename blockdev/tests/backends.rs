@@ -4,7 +4,7 @@ use std::path::Path;
 
 use mendb_blockdev::{
     Access, Address, AlignedBuf, BLOCK, BackendKind, Error, Fault, FormatOptions, IoMode, PageRead,
-    PageWrite, Side, Volume, open_target,
+    PageWrite, Side, Volume, WriteOp, open_target,
 };
 
 /// Writes more pages than a ring holds, spoils one, and reads them back by batch and by queue.
@@ -15,9 +15,16 @@ fn round_trip(dir: &Path, kind: BackendKind) -> IoMode {
     let at = |i: usize| Address { side: Side::BOTH[i % 2], block: (i / 2 + i / 7 * 2) as u64 };
     let mut pages = AlignedBuf::zeroed(1000 * BLOCK);
     pages.chunks_mut(BLOCK).enumerate().for_each(|(i, page)| page.fill(i as u8 | 1));
+    let (batch, in_turn) = pages.split_at_mut(600 * BLOCK);
     let mut writes: Vec<_> =
-        pages.chunks_mut(BLOCK).enumerate().map(|(i, page)| PageWrite::new(at(i), page)).collect();
+        batch.chunks_mut(BLOCK).enumerate().map(|(i, page)| PageWrite::new(at(i), page)).collect();
     volume.write_proved(&mut writes).and(volume.set_root(b"root")).unwrap();
+    let written = volume.write_during(|start| {
+        for (i, page) in (600..).zip(in_turn.chunks_mut(BLOCK)) {
+            assert_eq!(start(at(i), page)[9], i as u8 | 1);
+        }
+    });
+    written.unwrap();
     volume.backend().write_at(volume.offset_of(at(500)), &AlignedBuf::zeroed(BLOCK)).unwrap();
     drop(volume);
 
@@ -57,6 +64,44 @@ fn both_backends_work_on_a_disk_and_on_tmpfs() {
             );
         }
     }
+}
+
+#[test]
+fn writes_in_turn_go_on_without_direct_io_where_that_is_refused() {
+    let dir = tempfile::tempdir().unwrap();
+    let target = open_target(&dir.path().join("file"), Access::Create, BackendKind::Uring).unwrap();
+    target.resize(1 << 20).unwrap();
+    let mut bytes = AlignedBuf::zeroed(2 * BLOCK);
+    bytes.fill(7);
+    // Direct I/O refuses this offset, as some file systems refuse every one.
+    let ops =
+        target.write_during(&mut |start| start(WriteOp { offset: 1, buf: &bytes[..BLOCK], errno: None }));
+    assert_eq!(Vec::from_iter(ops.iter().map(|op| op.errno)), [None]);
+    target.read_at(0, &mut bytes).unwrap();
+    assert_eq!([0, 1, BLOCK, BLOCK + 1].map(|at| bytes[at]), [0, 7, 7, 0]);
+}
+
+#[test]
+fn a_panic_among_writes_waits_for_them_and_spoils_no_ring() {
+    let dir = tempfile::tempdir().unwrap();
+    let target = open_target(&dir.path().join("file"), Access::Create, BackendKind::Uring).unwrap();
+    target.resize(1 << 20).unwrap();
+    let mut bytes = AlignedBuf::zeroed(1 << 20);
+    bytes.fill(7);
+    // More often than there are rings.
+    for round in 0..20 {
+        let panicked = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            target.write_during(&mut |start| {
+                start(WriteOp { offset: round * BLOCK as u64, buf: &bytes[..BLOCK], errno: None });
+                std::panic::resume_unwind(Box::new(()));
+            })
+        }));
+        assert!(panicked.is_err());
+    }
+    target.read_at(0, &mut bytes).unwrap();
+    let written = bytes.iter().take_while(|byte| **byte == 7).count();
+    // Without a ring, no write starts before the work has ended.
+    assert_eq!(written, if target.io_mode().backend == "uring" { 20 * BLOCK } else { 0 });
 }
 
 /// Does the round trip on a thread for which one system call fails.

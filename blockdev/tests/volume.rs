@@ -107,6 +107,26 @@ fn a_stale_label_or_one_of_an_earlier_volume_is_outvoted_and_mended() {
 }
 
 #[test]
+fn a_bad_block_among_writes_that_go_in_turn_is_moved_and_later_ones_follow_it() {
+    let (device, volume) = small();
+    let bad = volume.offset_of(a(12));
+    device.fail_writes(bad..bad + BLOCK as u64);
+    for fill in [7, 8] {
+        let mut blocks = AlignedBuf::zeroed(8 * BLOCK);
+        blocks.fill(fill);
+        let (first, second) = blocks.split_at_mut(5 * BLOCK);
+        let written = volume.write_during(|start| {
+            start(a(10), first);
+            start(a(15), second);
+        });
+        written.unwrap();
+        assert!((10..18).all(|block| read(&volume, a(block), 1) == Ok(fill)));
+        assert_ne!(volume.offset_of(a(12)), bad);
+        assert_eq!(volume.offset_of(a(13)), bad + BLOCK as u64);
+    }
+}
+
+#[test]
 fn an_unknown_feature_is_refused() {
     let (device, volume) = small();
     for offset in volume.label_offsets() {

@@ -3,15 +3,29 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
-use super::uring::{self, Direction, Request};
-use super::{BackendKind, ReadOp, WriteOp};
+use super::in_flight::InFlight;
+use super::uring::Direction;
+use super::{BackendKind, ReadOp, WriteOp, WriteWork};
 use crate::BLOCK;
 use crate::errno::{Class, classify};
 
 const MAX_MERGED: usize = 1 << 20;
+
+/// Neighbouring reads or writes, as one.
+struct Request {
+    offset: u64,
+    /// Its part of the batch's operations, in the order of their offsets.
+    ops: Range<usize>,
+    /// Its part of the batch's list of buffers.
+    pieces: Range<usize>,
+    len: usize,
+    /// The bytes moved, or a negated errno.
+    result: i32,
+}
 
 /// A read or a write.
 pub(super) trait Transfer {
@@ -115,22 +129,28 @@ pub(super) fn run<T: Transfer>(file: &File, kind: BackendKind, ops: &mut [T]) {
     let mut order: Vec<usize> = (0..ops.len()).collect();
     order.sort_unstable_by_key(|op| ops[*op].offset());
     let (mut requests, memory) = merge(ops, &order);
+
     // A single request has nothing to overlap with, and takes one system call either way.
     let wants_ring = kind == BackendKind::Uring && requests.len() > 1;
-    // SAFETY: `memory` points into `ops`, which we borrow and leave alone until this returns, and which is
-    // writable unless this is a write.
-    let done = wants_ring && unsafe { uring::run(file, &mut requests, &memory, T::DIRECTION) };
-    if !done {
+    if let Some(mut in_flight) = if wants_ring { InFlight::new(file) } else { None } {
+        for request in &requests {
+            // SAFETY: `memory` outlives `in_flight`, and points into `ops`, which we borrow and leave alone until that is
+            // finished, and which is writable unless this is a write.
+            unsafe { in_flight.push(T::DIRECTION, request.offset, &memory[request.pieces.clone()]) };
+        }
+        requests.iter_mut().zip(in_flight.finish()).for_each(|(request, result)| request.result = result);
+    } else {
         let call = if T::DIRECTION == Direction::Write { libc::pwritev } else { libc::preadv };
         for request in &mut requests {
             let pieces = &memory[request.pieces.clone()];
-            // SAFETY: as above.
+            // SAFETY: `memory` points into `ops`, as above.
             let count = unsafe {
                 call(file.as_raw_fd(), pieces.as_ptr(), pieces.len() as i32, request.offset as i64)
             };
             request.result = if count < 0 { -nix::errno::Errno::last_raw() } else { count as i32 };
         }
     }
+
     for Request { ops: merged, len, result, .. } in requests {
         let is_final_error = merged.len() == 1 && result < 0 && classify(-result) != Class::Transient;
         for op in &order[merged] {
@@ -143,6 +163,27 @@ pub(super) fn run<T: Transfer>(file: &File, kind: BackendKind, ops: &mut [T]) {
             };
         }
     }
+}
+
+/// Sends each write that `work` starts through `in_flight`, and gives them all. One that falls short has `EAGAIN`.
+pub(super) fn write_during<'a>(
+    mut in_flight: InFlight<'_>,
+    work: &mut WriteWork<'_, 'a>,
+) -> Vec<WriteOp<'a>> {
+    let mut ops = Vec::new();
+    work(&mut |mut op| {
+        // SAFETY: the buffer is borrowed for longer than this call, which `in_flight` does not outlive.
+        unsafe { in_flight.push(Direction::Write, op.offset, &[op.memory()]) };
+        ops.push(op);
+    });
+    for (op, result) in ops.iter_mut().zip(in_flight.finish()) {
+        op.errno = match usize::try_from(result) {
+            Ok(written) if written == op.buf.len() => None,
+            Ok(_) => Some(libc::EAGAIN),
+            Err(_) => Some(-result),
+        };
+    }
+    ops
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 mod batch;
 mod file_space;
+mod in_flight;
 mod open;
 mod page_cache;
 pub(crate) mod pair;
@@ -24,6 +25,12 @@ pub trait Backend: Send + Sync {
 
     /// Carries out every write, in any order.
     fn write(&self, ops: &mut [WriteOp<'_>]);
+
+    /// Calls `work` once, and carries out the writes that it starts, where it can while `work` goes on. Gives them all
+    /// in that order, once they have ended. `work` must not wait for long.
+    fn write_during<'a>(&self, work: &mut WriteWork<'_, 'a>) -> Vec<WriteOp<'a>> {
+        write_after(self, work)
+    }
 
     /// Makes durable all writes that had returned before the call.
     fn flush(&self) -> io::Result<()>;
@@ -82,6 +89,20 @@ pub trait Backend: Send + Sync {
         self.write(&mut op);
         op[0].errno.map_or(Ok(()), |errno| Err(io::Error::from_raw_os_error(errno)))
     }
+}
+
+/// It gets a function that starts a write.
+pub(crate) type WriteWork<'w, 'a> = dyn FnMut(&mut dyn FnMut(WriteOp<'a>)) + 'w;
+
+/// [`Backend::write_during`] as one batch.
+pub(crate) fn write_after<'a>(
+    backend: &(impl Backend + ?Sized),
+    work: &mut WriteWork<'_, 'a>,
+) -> Vec<WriteOp<'a>> {
+    let mut ops = Vec::new();
+    work(&mut |op| ops.push(op));
+    backend.write(&mut ops);
+    ops
 }
 
 /// A stretch of a file that is in one piece on the device. All three are in bytes.

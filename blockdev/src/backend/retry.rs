@@ -19,6 +19,11 @@ pub(crate) fn read(backend: &dyn Backend, ops: &mut [ReadOp<'_>]) {
 
 pub(crate) fn write(backend: &dyn Backend, ops: &mut [WriteOp<'_>]) {
     backend.write(ops);
+    write_again(backend, ops);
+}
+
+/// The second try alone.
+pub(crate) fn write_again(backend: &dyn Backend, ops: &mut [WriteOp<'_>]) {
     for op in ops.iter_mut().filter(|op| op.errno.is_some_and(is_retried)) {
         op.errno = None;
         backend.write(std::slice::from_mut(op));

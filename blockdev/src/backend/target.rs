@@ -15,7 +15,13 @@ use std::sync::OnceLock;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::batch::{self, Transfer};
-use super::{Access, Backend, BackendKind, Extent, IoMode, ReadOp, WriteOp, file_space, page_cache, uring};
+use super::in_flight::InFlight;
+use super::uring;
+use super::{
+    Access, Backend, BackendKind, Extent, IoMode, ReadOp, WriteOp, WriteWork, file_space, page_cache,
+    write_after,
+};
+use crate::errno::{Class, classify};
 use crate::fork::ProcessFile;
 use crate::{AlignedBuf, BLOCK, Error, ZONE_BYTES, errno};
 
@@ -156,6 +162,18 @@ impl Backend for Target {
 
     fn write(&self, ops: &mut [WriteOp<'_>]) {
         self.run(ops);
+    }
+
+    fn write_during<'a>(&self, work: &mut WriteWork<'_, 'a>) -> Vec<WriteOp<'a>> {
+        let file = self.file.get().ok().filter(|_| self.kind == BackendKind::Uring);
+        let Some(in_flight) = file.and_then(InFlight::new) else { return write_after(self, work) };
+        let mut ops = batch::write_during(in_flight, work);
+        // A batch knows what to do about a short write, and about a refusal of direct I/O.
+        let needs_batch = |errno| errno == libc::EINVAL || classify(errno) == Class::Transient;
+        for op in ops.iter_mut().filter(|op| op.errno.is_some_and(needs_batch)) {
+            self.write(std::slice::from_mut(op));
+        }
+        ops
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -8,24 +8,17 @@
 //!   the process has died.
 //! - No one waits for a ring.
 
-use std::fs::File;
 use std::io;
 use std::mem::ManuallyDrop;
-use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Mutex, MutexGuard, TryLockError};
 
-use io_uring::types::Fd;
-use io_uring::{IoUring, Probe, opcode, squeue};
+use io_uring::{IoUring, Probe, opcode};
 use nix::errno::Errno;
 
 use crate::fork::Process;
 
-const DEPTH: u32 = 128;
-/// The kernel prepares all of a submission before the device sees any of it. So a long batch goes in pieces of this
-/// size, and the device works on one while the next is prepared.
-const SUBMIT_REQUESTS: usize = 4;
-const SUBMIT_BYTES: usize = 256 << 10;
+pub(super) const DEPTH: u32 = 128;
 /// Each takes a file descriptor. Further batches at the same moment use `pread` and `pwrite`.
 const MAX_SHARED_RINGS: usize = 16;
 const OPERATIONS: [u8; 6] = [
@@ -48,18 +41,6 @@ thread_local! {
 pub(crate) enum Direction {
     Read,
     Write,
-}
-
-/// Neighbouring reads or writes, as one.
-pub(super) struct Request {
-    pub offset: u64,
-    /// Its part of the batch's operations, in the order of their offsets.
-    pub ops: Range<usize>,
-    /// Its part of the batch's list of buffers.
-    pub pieces: Range<usize>,
-    pub len: usize,
-    /// The bytes moved, or a negated errno.
-    pub result: i32,
 }
 
 pub(crate) struct Ring {
@@ -123,7 +104,13 @@ fn check_system_calls() -> io::Result<()> {
 
 /// A slot with a ring in it. `None` if all are borrowed.
 fn borrow() -> io::Result<Option<MutexGuard<'static, Option<Ring>>>> {
-    let Some(mut slot) = SHARED_RINGS.iter().find_map(|slot| slot.try_lock().ok()) else { return Ok(None) };
+    let try_lock = |slot: &'static Mutex<Option<Ring>>| match slot.try_lock() {
+        Ok(slot) => Some(slot),
+        // A borrower empties its ring also when it panics.
+        Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+        Err(TryLockError::WouldBlock) => None,
+    };
+    let Some(mut slot) = SHARED_RINGS.iter().find_map(try_lock) else { return Ok(None) };
     if !slot.as_ref().is_some_and(|ring| ring.owner.is_current()) {
         *slot = Some(Ring::new(DEPTH)?);
     }
@@ -146,60 +133,16 @@ pub(super) fn probe() -> io::Result<()> {
     }
 }
 
-fn entry(file: &File, request: &Request, memory: &[libc::iovec], direction: Direction) -> squeue::Entry {
-    let fd = Fd(file.as_raw_fd());
-    let offset = request.offset;
-    let len = request.len as u32;
-    match (&memory[request.pieces.clone()], direction) {
-        ([one], Direction::Read) => opcode::Read::new(fd, one.iov_base.cast(), len).offset(offset).build(),
-        ([one], Direction::Write) => opcode::Write::new(fd, one.iov_base.cast(), len).offset(offset).build(),
-        (all, Direction::Read) => {
-            opcode::Readv::new(fd, all.as_ptr(), all.len() as u32).offset(offset).build()
-        }
-        (all, Direction::Write) => {
-            opcode::Writev::new(fd, all.as_ptr(), all.len() as u32).offset(offset).build()
-        }
-    }
-}
+/// An empty ring, for one batch.
+pub(super) struct SharedRing(MutexGuard<'static, Option<Ring>>);
 
-/// Returns when every request has ended. False, with nothing done, if no ring is to be had.
-///
-/// # Safety
-/// `memory` must be valid for the whole call, and writable for a read.
-pub(super) unsafe fn run(
-    file: &File,
-    requests: &mut [Request],
-    memory: &[libc::iovec],
-    direction: Direction,
-) -> bool {
-    if !MAY_USE_RINGS.with(|may| *may) {
-        return false;
+impl SharedRing {
+    /// `None` if no ring is to be had.
+    pub(super) fn borrow() -> Option<SharedRing> {
+        if MAY_USE_RINGS.with(|may| *may) { borrow().ok()?.map(SharedRing) } else { None }
     }
-    let Ok(Some(mut slot)) = borrow() else { return false };
-    let ring = slot.as_mut().expect("a borrowed slot has a ring");
-    let mut sent = 0;
-    let mut ended = 0;
-    while ended < requests.len() {
-        let mut queued_bytes = 0;
-        while sent < requests.len() && sent - ended < DEPTH as usize {
-            if queued_bytes >= SUBMIT_BYTES || ring.uring.submission().len() >= SUBMIT_REQUESTS {
-                ring.enter(0);
-                queued_bytes = 0;
-            }
-            queued_bytes += requests[sent].len;
-            let entry = entry(file, &requests[sent], memory, direction).user_data(sent as u64);
-            // SAFETY: the caller keeps the memory valid, and nothing here returns or panics until all has ended.
-            if unsafe { ring.uring.submission().push(&entry) }.is_err() {
-                break;
-            }
-            sent += 1;
-        }
-        // While more is to be sent, waiting for half keeps the device busy.
-        ring.enter(if sent == requests.len() { sent - ended } else { (sent - ended).div_ceil(2) });
-        for completion in ring.uring.completion() {
-            requests[completion.user_data() as usize].result = completion.result();
-            ended += 1;
-        }
+
+    pub(super) fn get(&mut self) -> &mut Ring {
+        self.0.as_mut().expect("a borrowed slot has a ring")
     }
-    true
 }

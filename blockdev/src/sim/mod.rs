@@ -9,6 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use self::medium::{Medium, blocks_of};
+use crate::backend::WriteWork;
 use crate::{BLOCK, Backend, Extent, IoMode, ReadOp, WriteOp};
 
 /// What I/O gives while the power is off. It does not blame the medium.
@@ -299,6 +300,19 @@ impl Backend for Simulator {
     fn write(&self, ops: &mut [WriteOp<'_>]) {
         let mut state = self.state.lock();
         ops.iter_mut().for_each(|op| op.errno = state.write(op.offset, op.buf));
+    }
+
+    /// Each block counts as an I/O, so that a cut or a fault can fall anywhere within a long write.
+    fn write_during<'a>(&self, work: &mut WriteWork<'_, 'a>) -> Vec<WriteOp<'a>> {
+        let mut ops = Vec::new();
+        work(&mut |mut op| {
+            let mut state = self.state.lock();
+            for (offset, block) in (op.offset..).step_by(BLOCK).zip(op.buf.chunks(BLOCK)) {
+                op.errno = op.errno.or(state.write(offset, block));
+            }
+            ops.push(op);
+        });
+        ops
     }
 
     fn flush(&self) -> io::Result<()> {

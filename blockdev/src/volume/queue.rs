@@ -54,7 +54,7 @@ impl Volume {
     /// A queue of `depth` slots, up to 4096, for pages of `page_len` bytes. It seals, verifies, retries and
     /// remaps as [`read`](Self::read) and [`write`](Self::write) do. Without io_uring, its depth is one.
     ///
-    /// Unlike all other calls, a queue leaves I/O in flight on the caller's thread, in a ring of its own. The kernel
+    /// Unlike all other calls, a queue returns with I/O in flight on the caller's thread, in a ring of its own. The kernel
     /// may interrupt that thread's system calls with `EINTR` meanwhile, and once more soon after the queue is dropped.
     pub fn queue(&self, depth: usize, page_len: usize) -> Queue<'_> {
         let mut slots: Vec<_> = (0..depth.clamp(1, 4096))

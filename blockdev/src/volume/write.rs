@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::Volume;
-use crate::backend::retry;
+use crate::backend::{WriteWork, retry, write_after};
 use crate::errno::is_media_error;
 use crate::remap::{ClearOf, Remedy};
 use crate::{Address, AlignedBuf, BLOCK, Error, ReadOp, Side, WriteOp, ZONE_BLOCKS, seal};
@@ -71,13 +71,63 @@ impl Volume {
             owners.into_iter().zip(ops).filter_map(|(owner, op)| Some((owner, op.errno?))).collect();
         for (owner, errno) in failed {
             let write = &mut writes[owner];
-            write.error = if is_media_error(errno) {
-                (0..write.buf.len() / BLOCK).try_for_each(|i| self.write_block(write.block(i))).err()
-            } else {
-                Some(Error::errno("write", errno))
-            };
+            write.error = self.conclude(write.at, write.buf, Some(errno)).err();
         }
         first_error(writes)
+    }
+
+    /// Like [`write`](Self::write), for pages of one block each, which the device gets while `work` makes the next ones.
+    /// `work` gets a function that seals some neighbours within one half of a zone, starts to write them, and gives them
+    /// back to be read. It must not wait for long.
+    pub fn write_during<'a>(
+        &self,
+        work: impl FnOnce(&mut dyn FnMut(Address, &'a mut [u8]) -> &'a [u8]),
+    ) -> Result<(), Error> {
+        self.prepare_write()?;
+        let mut work = Some(work);
+        let mut addresses = Vec::new();
+        // Finding a spare may take long, so no write is under way meanwhile.
+        let may_retire = self.has_failed.load(Acquire);
+        let work: &mut WriteWork<'_, 'a> = &mut |start| {
+            work.take().expect("a backend calls this once")(&mut |first, blocks| {
+                assert!(first.zone() < self.zones(), "a page is written within the volume");
+                for (i, block) in (0..).zip(blocks.chunks_mut(BLOCK)) {
+                    seal::seal(self.key(first), first.plus(i), block);
+                }
+                if may_retire {
+                    self.retire_failed_blocks(first, blocks.len());
+                }
+                let blocks: &'a [u8] = blocks;
+                let mut done = 0;
+                self.pieces(first, blocks.len(), |offset, len| {
+                    addresses.push(first.plus((done / BLOCK) as u64));
+                    start(WriteOp { offset, buf: &blocks[done..][..len], errno: None });
+                    done += len;
+                });
+                blocks
+            });
+        };
+        let mut ops =
+            if may_retire { write_after(&*self.backend, work) } else { self.backend.write_during(work) };
+        retry::write_again(&*self.backend, &mut ops);
+        self.counters.bytes_written.fetch_add(ops.iter().map(|op| op.buf.len() as u64).sum(), Relaxed);
+        let mut result = Ok(());
+        for (op, first) in ops.iter().zip(addresses) {
+            result = result.and(self.conclude(first, op.buf, op.errno));
+        }
+        result
+    }
+
+    /// After a write of these blocks: finds and moves the bad ones, if `errno` blames any.
+    fn conclude(&self, first: Address, blocks: &[u8], errno: Option<i32>) -> Result<(), Error> {
+        match errno {
+            None => Ok(()),
+            Some(errno) if is_media_error(errno) => (0..)
+                .zip(blocks.chunks(BLOCK))
+                .map(|(i, block)| self.write_block((first.plus(i), block)))
+                .fold(Ok(()), Result::and),
+            Some(errno) => Err(Error::errno("write", errno)),
+        }
     }
 
     /// Writes one block, and moves it until that works.

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use mendb_blockdev::{Address, AlignedBuf, BLOCK, PageWrite, Side, Volume, WriteBehind, ZONE_BLOCKS};
+use mendb_blockdev::{Address, AlignedBuf, BLOCK, Side, Volume, WriteBehind, ZONE_BLOCKS};
 
 use super::Log;
 use super::block::Block;
@@ -77,21 +77,20 @@ impl Log {
         if lsn > self.durable() {
             self.arrivals.fetch_add(1, Relaxed);
         }
-        self.flush_with(lsn, Wait::IfNeeded)
+        self.flush_after(lsn, |writer| self.wait_for_group(&writer.last_flush))
     }
 
     /// Waits until everything below `lsn` is durable.
     pub(crate) fn flush_to(&self, lsn: Lsn) -> Result<()> {
-        self.flush_with(lsn, Wait::Never)
+        self.flush_after(lsn, |_| {})
     }
 
-    fn flush_with(&self, lsn: Lsn, wait_for_group: Wait) -> Result<()> {
+    /// `prepare` runs only if this thread is the one to flush.
+    fn flush_after(&self, lsn: Lsn, prepare: impl FnOnce(&Writer)) -> Result<()> {
         self.group.wait(lsn.0, || {
             // Held until the log is halted: after a failure, the writer no longer knows what the device has.
             let writer = &mut *self.writer.lock();
-            if wait_for_group == Wait::IfNeeded {
-                self.wait_for_group(&writer.last_flush);
-            }
+            prepare(writer);
             self.write_out(writer).map(|end| end.0).inspect_err(|error| self.halt(error))
         })
     }
@@ -222,20 +221,31 @@ impl Log {
     ) -> Result<()> {
         let len = (full.end - full.start + 1) as usize * BLOCK;
         let (a, b) = buffer.prepare(2 * len).split_at_mut(len);
-        for (number, (a, b)) in (full.start..).zip(a.chunks_mut(BLOCK).zip(b.chunks_mut(BLOCK))) {
-            self.fill(number, end, a);
-            b.copy_from_slice(a);
+        for (number, block) in (full.start..).zip(a.chunks_mut(BLOCK)) {
+            self.fill(number, end, block);
         }
-        let mut writes = Vec::with_capacity(2 * len / BLOCK);
-        for (side, blocks) in Side::BOTH.into_iter().zip([a, b]) {
-            let places = full.clone().map(|number| self.place(number, side));
-            let places = places.chain([match last {
-                LastBlockPlace::Slot(block) => Address { side, block },
-                LastBlockPlace::Own => self.place(full.end, side),
-            }]);
-            writes.extend(places.zip(blocks.chunks_mut(BLOCK)).map(|(at, bytes)| PageWrite::new(at, bytes)));
-        }
-        self.volume.write(&mut writes).map_err(Error::device)
+        let mut places = Vec::from_iter(full.clone().map(|number| self.place(number, Side::A).block));
+        places.push(match last {
+            LastBlockPlace::Slot(block) => block,
+            LastBlockPlace::Own => self.place(full.end, Side::A).block,
+        });
+        let runs =
+            places.chunk_by(|before, after| before + 1 == *after && !after.is_multiple_of(ZONE_BLOCKS));
+        // The device works on the first copy while the second is made.
+        let written = self.volume.write_during(|start| {
+            let (mut a, mut b) = (a, b);
+            let mut sent = Vec::new();
+            for run in runs {
+                let blocks = a.split_off_mut(..run.len() * BLOCK).expect("a block for each place");
+                sent.push((run[0], start(Address { side: Side::A, block: run[0] }, blocks)));
+            }
+            for (block, blocks) in sent {
+                let copy = b.split_off_mut(..blocks.len()).expect("the copies are equally long");
+                copy.copy_from_slice(blocks);
+                start(Address { side: Side::B, block }, copy);
+            }
+        });
+        written.map_err(Error::device)
     }
 
     /// Makes `bytes` the log's block `number`, with the records below `end`.

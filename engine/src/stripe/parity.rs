@@ -44,27 +44,28 @@ fn multiples_of(factor: u8) -> [u8; 256] {
 }
 
 /// Leaves the `missing` blocks out, as if they were zeroes.
-fn sums(data: &[&mut [u8]], missing: &[usize]) -> Sums {
+fn sums(data: &[impl AsRef<[u8]>], missing: &[usize]) -> Sums {
+    let block = |i: usize| if missing.contains(&i) { &[0; BLOCK][..] } else { data[i].as_ref() };
+    let blocks = Vec::from_iter((0..data.len()).rev().map(|i| block(i).as_chunks::<COLUMN>().0));
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("avx2") {
         #[target_feature(enable = "avx2")]
-        fn with_avx2(data: &[&mut [u8]], missing: &[usize]) -> Sums {
-            add_up(data, missing)
+        fn with_avx2(blocks: &[&[[u8; COLUMN]]]) -> Sums {
+            add_up(blocks)
         }
         // SAFETY: the processor has these instructions.
-        return unsafe { with_avx2(data, missing) };
+        return unsafe { with_avx2(&blocks) };
     }
-    add_up(data, missing)
+    add_up(&blocks)
 }
 
+/// The last block comes first.
 #[inline(always)]
-fn add_up(data: &[&mut [u8]], missing: &[usize]) -> Sums {
-    let block = |i: usize| if missing.contains(&i) { &[0; BLOCK][..] } else { &*data[i] };
-    let blocks = Vec::from_iter((0..data.len()).rev().map(|i| block(i).as_chunks::<COLUMN>().0));
+fn add_up(blocks: &[&[[u8; COLUMN]]]) -> Sums {
     let mut sums = Sums { p: [0; BLOCK], q: [0; BLOCK] };
     for column in 0..BLOCK / COLUMN {
         let (mut p, mut q) = ([0; COLUMN], [0; COLUMN]);
-        for block in &blocks {
+        for block in blocks {
             for ((p, q), byte) in p.iter_mut().zip(&mut q).zip(&block[column]) {
                 *p ^= byte;
                 *q = double(*q) ^ byte;
@@ -76,11 +77,10 @@ fn add_up(data: &[&mut [u8]], missing: &[usize]) -> Sums {
     sums
 }
 
-/// Fills the one or two blocks of `group` that follow its `width` data blocks.
-pub(super) fn encode(group: &mut [&mut [u8]], width: usize) {
-    let (data, parities) = group.split_at_mut(width);
+/// Fills the one or two `parities` of a group.
+pub(super) fn encode<'a>(data: &[&[u8]], parities: impl Iterator<Item = &'a mut [u8]>) {
     let Sums { p, q } = sums(data, &[]);
-    for (block, sum) in parities.iter_mut().zip([&p, &q]) {
+    for (block, sum) in parities.zip([&p, &q]) {
         block.copy_from_slice(sum);
     }
 }
@@ -136,10 +136,15 @@ mod tests {
 
     use super::*;
 
+    fn encode_in(group: &mut [u8], width: usize) {
+        let (data, parities) = group.split_at_mut(width * BLOCK);
+        encode(&Vec::from_iter(data.chunks(BLOCK)), parities.chunks_mut(BLOCK));
+    }
+
     fn group_of(width: usize, parities: usize) -> AlignedBuf {
         let mut bytes = AlignedBuf::zeroed((width + parities) * BLOCK);
         fastrand::Rng::with_seed(width as u64).fill(&mut bytes);
-        encode(&mut Vec::from_iter(bytes.chunks_mut(BLOCK)), width);
+        encode_in(&mut bytes, width);
         bytes
     }
 
@@ -149,7 +154,7 @@ mod tests {
         for (block, byte) in [0x01, 0x80, 0xff].into_iter().enumerate() {
             bytes[block * BLOCK] = byte;
         }
-        encode(&mut Vec::from_iter(bytes.chunks_mut(BLOCK)), 3);
+        encode_in(&mut bytes, 3);
         // Q is 0x01 + 2 × 0x80 + 4 × 0xff, which is 0x01 + 0x1d + 0xdb.
         assert_eq!([bytes[3 * BLOCK], bytes[4 * BLOCK]], [0x7e, 0xc7]);
     }

@@ -1,8 +1,8 @@
 //! Writing images as one run of whole groups with their parity. Nothing is read first, and nothing is overwritten.
 
-use mendb_blockdev::{BLOCK, PageWrite, Volume};
+use mendb_blockdev::{BLOCK, Volume};
 
-use super::block::{Block, HEADER};
+use super::block::Block;
 use super::{GROUPS, Location, MAX_RUN, PAYLOAD, Run, Stripe, parity};
 use crate::buffer::SpareBuffers;
 use crate::{Error, Result};
@@ -49,51 +49,64 @@ impl<'a> PlannedRun<'a> {
         })
     }
 
-    /// Without a flush.
+    /// Without a flush. The device gets each extent as soon as it is filled, and works while the parity is computed.
     pub(crate) fn write(self, volume: &Volume, buffers: &SpareBuffers) -> Result<()> {
         let PlannedRun { stripe, run, images } = self;
-        let (extents, groups) = (stripe.extents, usize::from(run.groups));
-        let len = extents.len() * groups * BLOCK;
-        let mut borrowed = buffers.borrow(len);
-        let bytes = borrowed.buffer.prepare(len);
-        lay_out(&mut bytes[..extents.width() * groups * BLOCK], &images);
-        for row in 0..groups {
-            let mut group: Vec<&mut [u8]> = bytes.chunks_mut(BLOCK).skip(row).step_by(groups).collect();
-            parity::encode(&mut group, extents.width());
-            for (extent, block) in group.into_iter().enumerate() {
-                Block::of_mut(block).set_identity(&stripe, extent, run);
+        let (extents, extent_len) = (stripe.extents, usize::from(run.groups) * BLOCK);
+        let mut borrowed = buffers.borrow(extents.len() * extent_len);
+        let bytes = borrowed.buffer.prepare(extents.len() * extent_len);
+        let (data, parities) = bytes.split_at_mut(extents.width() * extent_len);
+        let mut images = Payloads { images: images.into_iter(), rest: &[] };
+        let written = volume.write_during(|start| {
+            let mut sent = Vec::with_capacity(extents.width());
+            for (extent, blocks) in data.chunks_mut(extent_len).enumerate() {
+                for block in blocks.chunks_mut(BLOCK).map(Block::of_mut) {
+                    images.fill(block);
+                    block.set_identity(&stripe, extent, run);
+                }
+                sent.push(start(extents.address(extent, run.first), blocks));
             }
-        }
-        let mut writes: Vec<_> = (bytes.chunks_mut(BLOCK).enumerate())
-            .map(|(number, buf)| PageWrite::new(stripe.address(run.cell(number)), buf))
-            .collect();
-        volume.write(&mut writes).map_err(Error::device)
+            for row in (0..extent_len).step_by(BLOCK) {
+                let group = Vec::from_iter(sent.iter().map(|blocks| &blocks[row..][..BLOCK]));
+                parity::encode(
+                    &group,
+                    parities.chunks_mut(extent_len).map(|blocks| &mut blocks[row..][..BLOCK]),
+                );
+            }
+            for (extent, blocks) in (extents.width()..).zip(parities.chunks_mut(extent_len)) {
+                blocks
+                    .chunks_mut(BLOCK)
+                    .for_each(|block| Block::of_mut(block).set_identity(&stripe, extent, run));
+                start(extents.address(extent, run.first), blocks);
+            }
+        });
+        written.map_err(Error::device)
     }
 }
 
-/// Copies the images end to end into the payloads of `blocks`, with zeroes after the last.
-fn lay_out(blocks: &mut [u8], images: &[&[u8]]) {
-    let mut position = 0;
-    for image in images {
-        let mut rest = *image;
-        while !rest.is_empty() {
-            let block = Block::of_mut(&mut blocks[position / PAYLOAD * BLOCK..][..BLOCK]);
-            let offset = position % PAYLOAD;
-            if offset == 0 {
-                block.clear_header();
-            }
-            if rest.len() == image.len() {
+/// Images on their way into blocks, end to end.
+struct Payloads<'a> {
+    images: std::vec::IntoIter<&'a [u8]>,
+    /// Of the image that the last block ended in.
+    rest: &'a [u8],
+}
+
+impl Payloads<'_> {
+    /// With the next bytes, and with zeroes after the last image.
+    fn fill(&mut self, block: &mut Block) {
+        block.clear_header();
+        let mut offset = 0;
+        while offset < PAYLOAD {
+            if self.rest.is_empty() {
+                let Some(image) = self.images.next() else { break };
+                self.rest = image;
                 block.note_image_start(offset);
             }
-            let (piece, later) = rest.split_at(rest.len().min(PAYLOAD - offset));
+            let (piece, later) = self.rest.split_at(self.rest.len().min(PAYLOAD - offset));
             block.payload[offset..][..piece.len()].copy_from_slice(piece);
-            position += piece.len();
-            rest = later;
+            offset += piece.len();
+            self.rest = later;
         }
+        block.payload[offset..].fill(0);
     }
-    let end = match position % PAYLOAD {
-        0 => position / PAYLOAD * BLOCK,
-        offset => position / PAYLOAD * BLOCK + HEADER + offset,
-    };
-    blocks[end..].fill(0);
 }
