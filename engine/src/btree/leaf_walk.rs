@@ -6,12 +6,12 @@
 
 use super::descend::Pointer;
 use super::scan_ahead::{Rest, ScanAhead};
-use super::{Ahead, Seek, Trees};
+use super::{Ahead, ScanLeaf, Seek, Trees};
 use crate::Result;
 use crate::counters::{Counter, count};
 use crate::ids::{PageId, TreeId};
-use crate::page::Node;
-use crate::pool::{Guard, Mode, Pinned};
+use crate::page::{Node, PackedLeaf};
+use crate::pool::{Guard, Mode};
 use crate::prefetch::Prefetcher;
 
 /// Fewer leaves than this are not worth a copy of their parent.
@@ -58,7 +58,7 @@ pub(crate) struct LeafWalk<'a> {
     slot: usize,
     ahead: ScanAhead,
     /// For the next leaf that is read past the cache.
-    buffer: Option<Box<[u8]>>,
+    buffer: Option<Box<PackedLeaf>>,
     /// For the leaf that probably comes next.
     pub upcoming: Prefetcher,
 }
@@ -86,8 +86,8 @@ impl<'a> LeafWalk<'a> {
 
     /// Takes back the last leaf.
     #[inline]
-    pub(crate) fn put_back(&mut self, leaf: Pinned<'a>) {
-        if let Some(buffer) = leaf.into_buffer() {
+    pub(crate) fn put_back(&mut self, leaf: ScanLeaf<'a>) {
+        if let ScanLeaf::Packed(buffer) = leaf {
             self.buffer = Some(buffer);
         }
     }
@@ -104,7 +104,7 @@ impl<'a> LeafWalk<'a> {
         from: &[u8],
         to: Option<&[u8]>,
         look: impl FnOnce(&Guard<'_>),
-    ) -> Result<Pinned<'a>> {
+    ) -> Result<ScanLeaf<'a>> {
         let (pool, tree, direction) = (&*self.trees.pool, self.tree, self.direction);
         let (seek, limit) = match direction {
             Direction::Ascending => (Seek::At(from), to),
@@ -124,25 +124,23 @@ impl<'a> LeafWalk<'a> {
             let parent = Node::new(&self.parent);
             let page = parent.child(slot);
             let is_right = |leaf: Node<'_>| Pointer::Child(slot).agrees(parent, leaf) && seek.leads_to(leaf);
-            let has_rows = |leaf: Node<'_>| leaf.ghosts() < leaf.len();
-            if let Some(upcoming) = self.ahead.take(pool, page, &mut self.buffer)
-                && let Some(buffer) = self.buffer.take_if(|buffer| {
-                    let leaf = Node::new(buffer);
-                    is_right(leaf) && has_rows(leaf)
-                })
-            {
-                count(Counter::Descents);
-                count(Counter::LeavesPastTheCache);
-                self.upcoming = upcoming;
-                return Ok(Pinned::of_buffer(buffer));
+            if let Some((image, upcoming)) = self.ahead.take(pool, page) {
+                let mut leaf = self.buffer.take().unwrap_or_else(|| PackedLeaf::new(pool.page_size).into());
+                if leaf.read(image, &pool.index.codec) && is_right(leaf.without_rows()) && leaf.has_live_row()
+                {
+                    count(Counter::Descents);
+                    count(Counter::LeavesPastTheCache);
+                    self.upcoming = upcoming;
+                    return Ok(ScanLeaf::Packed(leaf));
+                }
             }
             match pool.fix(page, Mode::Shared) {
                 Some(leaf) if !is_right(leaf.node()) => self.parent.clear(),
-                Some(leaf) if has_rows(leaf.node()) => {
+                Some(leaf) if leaf.node().ghosts() < leaf.node().len() => {
                     count(Counter::Descents);
                     let leaf = leaf.pin();
                     self.prefetch_after(slot);
-                    return Ok(leaf);
+                    return Ok(ScanLeaf::Cached(leaf));
                 }
                 Some(_) => {}
                 None => self.has_missed = true,
@@ -150,7 +148,7 @@ impl<'a> LeafWalk<'a> {
         }
         let leaf = self.descend(seek)?;
         look(&leaf);
-        Ok(leaf.pin())
+        Ok(ScanLeaf::Cached(leaf.pin()))
     }
 
     /// The slot for `seek` in the copy of its parent, which is made anew if need be.

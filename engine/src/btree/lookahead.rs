@@ -23,10 +23,18 @@ const MIN_PART: usize = 16;
 pub(crate) struct Lookahead<'k> {
     keys: Vec<&'k [u8]>,
     leaves: Vec<PageId>,
-    /// The leaves that have yet to be loaded, in parts, the last part first. Each has the position at which its keys end.
-    parts: Vec<(Vec<PageId>, usize)>,
+    /// The last one comes first.
+    parts: Vec<Part>,
     /// The leaves of so many keys have been loaded.
     ready: usize,
+}
+
+/// Leaves that have yet to be loaded, in one submission.
+#[derive(Clone)]
+struct Part {
+    pages: Vec<PageId>,
+    /// The position at which its keys end.
+    end: usize,
 }
 
 impl Lookahead<'_> {
@@ -46,7 +54,7 @@ impl Trees {
         let keys = Vec::from_iter(keys.take(self.pool.batch()));
         let mut leaves = vec![PageId::NONE; keys.len()];
         if keys.len() == 1 {
-            return Ok(Lookahead { keys, leaves, parts: vec![(Vec::new(), 1)], ready: 0 });
+            return Ok(Lookahead { keys, leaves, parts: vec![Part { pages: Vec::new(), end: 1 }], ready: 0 });
         }
         // The keys that have yet to reach a leaf, by their position, each with the node that it has come to.
         let mut under_way = Vec::from_iter((0..keys.len()).map(|position| (position, tree.0)));
@@ -69,8 +77,8 @@ impl Trees {
             0 | 1 => 1,
             most => most.min(1 + self.pool.idle_readers()),
         };
-        let mut parts = vec![(Vec::new(), keys.len()); count];
-        for (number, (pages, end)) in parts.iter_mut().rev().enumerate() {
+        let mut parts = vec![Part { pages: Vec::new(), end: keys.len() }; count];
+        for (number, Part { pages, end }) in parts.iter_mut().rev().enumerate() {
             let part = absent.len() * number / count..absent.len() * (number + 1) / count;
             *end = absent.get(part.end).copied().unwrap_or(keys.len());
             pages.extend(absent[part].iter().map(|position| leaves[*position]));
@@ -83,7 +91,7 @@ impl Trees {
 
     /// Makes more keys ready. False if all are. No latch may be held.
     pub(crate) fn load_next_part(&self, lookahead: &mut Lookahead<'_>) -> Result<bool> {
-        let Some((pages, end)) = lookahead.parts.pop() else { return Ok(false) };
+        let Some(Part { pages, end }) = lookahead.parts.pop() else { return Ok(false) };
         // This takes those that no other thread has come to, and waits for the others.
         self.pool.load(&pages)?;
         lookahead.ready = end;

@@ -16,6 +16,7 @@ mod lost;
 mod merge;
 mod purge;
 mod scan_ahead;
+mod scan_leaf;
 mod split;
 mod split_point;
 
@@ -25,6 +26,7 @@ pub(crate) use self::descend::{Ahead, Seek};
 pub(crate) use self::graft::{NewLeaf, Opening};
 pub(crate) use self::leaf_walk::{Direction, LeafWalk};
 pub(crate) use self::lookahead::Lookahead;
+pub(crate) use self::scan_leaf::ScanLeaf;
 pub(crate) use self::split_point::shortest_separator;
 use crate::ids::Lsn;
 use crate::lock::{Mutex, RwLock, WriteGuard, rank};

@@ -13,6 +13,7 @@ use crate::Error;
 use crate::ids::{PageId, TreeId};
 use crate::pool::{Pool, ReadRequest, UncachedPages};
 use crate::prefetch::Prefetcher;
+use crate::stripe::Image;
 
 /// Batches that are on their way, or in use. Two for each thread that reads ahead.
 const BATCHES: usize = 4;
@@ -82,7 +83,7 @@ impl ScanAhead {
             let len = most.min(pool.batch()).min(pool.frame_count() / (SHARE_OF_CACHE * BATCHES));
             let (mut leaves, end) = next_leaves(trees, Rest { next, ..rest }, len);
             let mut uncached = None;
-            if may_pass_cache && self.has_had_its_share(pool) {
+            if may_pass_cache && self.has_had_its_share(pool) && pool.may_read_uncached() {
                 uncached = Some(pool.read_uncached(leaves));
             } else {
                 leaves.retain(|leaf| !pool.is_resident(*leaf));
@@ -100,19 +101,14 @@ impl ScanAhead {
             && pool.index.allocated_pages() > pool.frame_count() as u64
     }
 
-    /// Fills `buffer` with `page`, if that has been read past the cache, and gives a prefetcher for the one after it.
+    /// The image of `page`, if that has been read past the cache, and a prefetcher for the one after it.
     #[inline]
-    pub(super) fn take(
-        &mut self,
-        pool: &Pool,
-        page: PageId,
-        buffer: &mut Option<Box<[u8]>>,
-    ) -> Option<Prefetcher> {
+    pub(super) fn take(&mut self, pool: &Pool, page: PageId) -> Option<(Image<'_>, Prefetcher)> {
         let Batch { uncached, position, .. } = self.batches.front_mut()?;
         let uncached = uncached.as_ref()?;
         *position += uncached.pages()[*position..].iter().position(|asked| *asked == page)?;
-        let buf = buffer.get_or_insert_with(|| vec![0; pool.page_size].into());
-        uncached.unpack(pool, *position, &mut self.scratch, buf).then(|| uncached.prefetcher(*position + 1))
+        let image = uncached.image(pool, *position, &mut self.scratch)?;
+        Some((image, uncached.prefetcher(*position + 1)))
     }
 }
 

@@ -11,8 +11,8 @@ use crate::layout::{Compression, Format};
 use crate::log::Claim;
 use crate::maintenance::{Reclaim, Root, Target, Targets, maintain, run_short_jobs};
 use crate::page::{
-    Fences, Node, NodeBuilder, Packed, PageRecord, Record, Shape, VersionsNeeded, is_same_node, redo, unpack,
-    verify,
+    Fences, Node, NodeBuilder, Packed, PackedLeaf, PageRecord, Record, Shape, VersionsNeeded, is_same_node,
+    redo, unpack, verify,
 };
 use crate::pool::Which;
 use crate::recovery::{NewImage, Origin};
@@ -224,9 +224,17 @@ pub fn fuzz_image(bytes: &[u8]) -> bool {
         Codec::new(Compression::Lz4, Dictionary::from_bytes(phrases))
     });
     Image::seal(&mut bytes);
+    let mut leaf = PackedLeaf::new(page.len());
+    let is_leaf = Image::parse(&bytes).is_some_and(|image| leaf.read(image, &CODEC));
     if !Image::parse(&bytes).is_some_and(|image| unpack(image, &CODEC, &mut page)) {
+        assert!(!is_leaf, "both readers refuse it");
         return false;
     }
+    assert_eq!(
+        is_leaf && leaf.is_same_as(Node::new(&page)),
+        Node::new(&page).is_leaf(),
+        "both readers agree"
+    );
     read_all(Node::new(&page));
     let repacked = image_of(Node::new(&page), &CODEC);
     assert!(

@@ -110,6 +110,9 @@ impl Slot {
     }
 }
 
+/// What a cell has room for, from the start of a transaction to its change.
+pub(super) const MAX_TXN_DELTA: u64 = (1 << 40) - 1;
+
 impl LeafCell {
     #[inline]
     pub(super) fn new(version: &Version<'_>, room: usize) -> LeafCell {

@@ -28,7 +28,7 @@ pub(crate) struct RowPlace {
 
 /// Like `a < b`. The first bytes mostly decide, and spare a call of `memcmp`.
 #[inline(always)]
-fn is_below(a: &[u8], b: &[u8]) -> bool {
+pub(super) fn is_below(a: &[u8], b: &[u8]) -> bool {
     head(a).cmp(&head(b)).then_with(|| a.cmp(b)).is_lt()
 }
 
@@ -205,11 +205,13 @@ impl<'a> Node<'a> {
     /// A leaf's row: its key without the prefix, and its newest version.
     #[inline(always)]
     pub(crate) fn row(self, slot: usize) -> (&'a [u8], Version<'a>) {
+        let RowPlace { suffix, value, .. } = self.place_of_row(slot);
         let slot = &self.slots()[slot];
-        let cell = self.leaf_cell(slot);
-        let (suffix, rest) = self.bytes[usize::from(slot.offset.get()) + LEAF_CELL..].split_at(slot.len());
         let kind = slot.kind().unwrap_or(CellKind::Ghost);
-        (suffix, Version { stamp: cell.stamp(), kind, value: &rest[..cell.value_len.get().into()] })
+        (
+            &self.bytes[suffix],
+            Version { stamp: self.leaf_cell(slot).stamp(), kind, value: &self.bytes[value] },
+        )
     }
 
     /// Where a leaf's row lies in the page.

@@ -16,37 +16,30 @@
 //!
 //! Rows that were loaded together share one version. The first spells it out, and a kind of its own marks the others.
 
-use zerocopy::{FromBytes, FromZeros, IntoBytes};
-
-use super::format::{
-    BRANCH_CELL, CellKind, HEADER, Header, LEAF_CELL, LeafCell, SLOT, Slot, Stamp, TRAILER, Version,
-};
+use super::format::{CellKind, HEADER, Stamp, Version};
 use super::node::Node;
-use super::verify::verify_laid_out;
-use crate::MAX_KEY_LEN;
-use crate::bytes::{common_prefix, copy_short};
-use crate::codec::{Decoder, Encode};
-use crate::ids::{Lsn, PageId, TreeId, TxnId};
+use crate::codec::Encode;
+use crate::ids::{Lsn, TreeId, TxnId};
 use crate::stripe::{Codec, Image, ImageFacts};
 
-const HAS_VERSION: u64 = 1;
+pub(super) const HAS_VERSION: u64 = 1;
 /// In place of a [`CellKind`]: an inline row with the last version that was spelled out, and no spare room.
-const SAME_VERSION: u64 = 3;
-const SAME_LENGTHS: usize = 0;
+pub(super) const SAME_VERSION: u64 = 3;
+pub(super) const SAME_LENGTHS: usize = 0;
 
 /// The first two fields of a leaf cell.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Lengths {
-    suffix: usize,
+pub(super) struct Lengths {
+    pub suffix: usize,
     /// The value's length, the kind, and whether a version follows.
-    tag: u64,
+    pub tag: u64,
 }
 
 /// What a leaf cell may take over from those before it.
 #[derive(Default)]
-struct RowBefore {
-    lengths: Option<Lengths>,
-    stamp: Option<Stamp>,
+pub(super) struct RowBefore {
+    pub lengths: Option<Lengths>,
+    pub stamp: Option<Stamp>,
 }
 
 /// Which rows must keep their versions.
@@ -179,193 +172,16 @@ pub(crate) fn is_same_node(a: Node<'_>, b: Node<'_>) -> bool {
     a == b
 }
 
-/// Fills `page` from `image`. False if that is not a well-formed node.
-#[must_use]
-pub(crate) fn unpack(image: Image<'_>, codec: &Codec, page: &mut [u8]) -> bool {
-    let mut scratch = Vec::new();
-    let body = image.body(codec, page.len(), &mut scratch);
-    body.is_some_and(|body| unpack_body(body, image.page(), image.lsn(), page))
-}
-
-#[must_use]
-pub(super) fn unpack_body(body: &[u8], id: PageId, lsn: Lsn, page: &mut [u8]) -> bool {
-    fill(body, page, id, lsn).is_some() && verify_laid_out(page)
-}
-
-fn fill(packed: &[u8], page: &mut [u8], id: PageId, lsn: Lsn) -> Option<()> {
-    let (packed, values_len) = packed.split_last_chunk()?;
-    let (cells, mut values) =
-        packed.split_at(packed.len().checked_sub(u16::from_le_bytes(*values_len).into())?);
-    let input = &mut Decoder(cells);
-    let (header, body) = Header::mut_from_prefix(page).ok()?;
-    header.zero();
-    header.page.set(id.0);
-    header.lsn.set(lsn.0);
-    [header.level, header.flags] = input.fixed()?;
-    header.tree.set(input.int()?);
-    header.foster.set(input.int()?);
-    header.void.set(input.int()?);
-    header.next_insert.set(input.int()?);
-
-    let fences = [input.bytes()?, input.bytes()?, input.bytes()?];
-    let mut front = 0;
-    for (fence, len) in
-        fences.iter().zip([&mut header.low_len, &mut header.high_len, &mut header.foster_high_len])
-    {
-        if fence.len() > MAX_KEY_LEN {
-            return None;
-        }
-        len.set(fence.len() as u16);
-        body[front..][..fence.len()].copy_from_slice(fence);
-        front += fence.len();
-    }
-    let [low, high, _] = fences;
-    let prefix_len = common_prefix(low, high);
-    header.prefix_len.set(prefix_len as u16);
-
-    let (body, trailer) = body.split_at_mut(body.len() - TRAILER);
-    trailer.fill(0);
-    let mut space = Space { back: body.len(), body, front, max_suffix: MAX_KEY_LEN - prefix_len };
-    header.count.set(input.int()?);
-    let mut before = RowBefore::default();
-    let mut left = usize::from(header.count.get());
-    while left > 0 {
-        left -= 1;
-        if header.level > 0 {
-            space.add_child(input)?;
-            continue;
-        }
-        let kind = space.add_row(input, &mut values, &mut before)?;
-        header.ghosts += u16::from(kind == CellKind::Ghost);
-        if kind == CellKind::Inline
-            && let Some(lengths) = before.lengths.filter(|lengths| lengths.tag & HAS_VERSION == 0)
-            && input.0.first() == Some(&(SAME_LENGTHS as u8))
-        {
-            left -= space.add_like_rows(input, &mut values, lengths, left)?;
-        }
-    }
-    space.body[space.front..space.back].fill(0);
-    header.heap.set((HEADER + space.back) as u16);
-    (input.0.is_empty() && values.is_empty()).then_some(())
-}
-
-/// A page that is being unpacked, between its header and its trailer. Slots grow from the front, and cells from the back.
-struct Space<'a> {
-    body: &'a mut [u8],
-    front: usize,
-    back: usize,
-    max_suffix: usize,
-}
-
-impl Space<'_> {
-    /// Adds a slot and its cell, which starts with `head` and `suffix`. Gives the `room` bytes that follow those.
-    #[inline(always)]
-    fn add<const N: usize>(
-        &mut self,
-        head: [u8; N],
-        suffix: &[u8],
-        kind: CellKind,
-        room: usize,
-    ) -> Option<&mut [u8]> {
-        let len = N + suffix.len() + room;
-        self.back = self.back.checked_sub(len)?;
-        if self.front + SLOT > self.back || suffix.len() > self.max_suffix {
-            return None;
-        }
-        self.body[self.front..][..SLOT]
-            .copy_from_slice(Slot::new(suffix, HEADER + self.back, kind).as_bytes());
-        self.front += SLOT;
-        let (cell_head, rest) = self.body[self.back..][..len].split_first_chunk_mut::<N>()?;
-        let (key, room) = rest.split_at_mut(suffix.len());
-        *cell_head = head;
-        key.copy_from_slice(suffix);
-        Some(room)
-    }
-
-    #[inline(always)]
-    fn add_row(
-        &mut self,
-        input: &mut Decoder<'_>,
-        values: &mut &[u8],
-        before: &mut RowBefore,
-    ) -> Option<CellKind> {
-        let first: usize = input.int()?;
-        if first != SAME_LENGTHS {
-            before.lengths = Some(Lengths { suffix: first - 1, tag: input.int()? });
-        }
-        let Lengths { suffix: suffix_len, tag } = before.lengths?;
-        let value_len = usize::from(u16::try_from(tag >> 3).ok()?);
-        let (kind, mut stamp) = match tag >> 1 & 3 {
-            SAME_VERSION => (CellKind::Inline, before.stamp?),
-            code => (CellKind::from_code(code as u8)?, Stamp::default()),
-        };
-        let mut room = value_len;
-        if tag & HAS_VERSION != 0 {
-            room += usize::from(input.int::<u16>()?);
-            stamp.lsn = input.lsn()?;
-            stamp.txn = TxnId(stamp.lsn.0.checked_sub(input.int()?)?);
-            before.stamp = Some(stamp);
-        }
-        let suffix = input.0.split_off(..suffix_len)?;
-        let value = values.split_off(..value_len)?;
-        let head: [u8; LEAF_CELL] =
-            zerocopy::transmute!(LeafCell::new(&Version { stamp, kind, value }, room));
-        let (used, spare) = self.add(head, suffix, kind, room)?.split_at_mut(value_len);
-        used.copy_from_slice(value);
-        if !spare.is_empty() {
-            spare.fill(0);
-        }
-        Some(kind)
-    }
-
-    /// Adds the rows that come next and differ from the last one only in their bytes, up to `most`. Gives how many.
-    #[inline(never)]
-    fn add_like_rows(
-        &mut self,
-        input: &mut Decoder<'_>,
-        values: &mut &[u8],
-        Lengths { suffix: suffix_len, tag }: Lengths,
-        most: usize,
-    ) -> Option<usize> {
-        let value_len = (tag >> 3) as usize;
-        let head: [u8; LEAF_CELL] = *self.body[self.back..].first_chunk()?;
-        let cell_len = LEAF_CELL + suffix_len + value_len;
-        let is_like = |row: &&[u8]| usize::from(row[0]) == SAME_LENGTHS;
-        let count = input.0.chunks_exact(1 + suffix_len).take(most).take_while(is_like).count();
-        let rows = input.0.split_off(..count * (1 + suffix_len))?.chunks_exact(1 + suffix_len);
-        let mut values = values.split_off(..count * value_len)?;
-        let (front, mut back) = (self.front, self.back);
-        self.front += count * SLOT;
-        self.back = back.checked_sub(count * cell_len).filter(|back| *back >= self.front)?;
-        let (slots, cells) = self.body[..back].split_at_mut(self.back);
-        let slots = slots[front..].as_chunks_mut::<SLOT>().0;
-        for ((row, slot), cell) in rows.zip(slots).zip(cells.rchunks_exact_mut(cell_len)) {
-            back -= cell_len;
-            *slot = zerocopy::transmute!(Slot::new(&row[1..], HEADER + back, CellKind::Inline));
-            let (cell_head, rest) = cell.split_first_chunk_mut()?;
-            let (suffix, value) = rest.split_at_mut(suffix_len);
-            *cell_head = head;
-            copy_short(suffix, &row[1..]);
-            copy_short(value, values.split_off(..value_len)?);
-        }
-        Some(count)
-    }
-
-    fn add_child(&mut self, input: &mut Decoder<'_>) -> Option<()> {
-        let suffix_len: usize = input.int()?;
-        let head: [u8; BRANCH_CELL] = input.page()?.0.to_le_bytes();
-        self.add(head, input.0.split_off(..suffix_len)?, CellKind::Inline, 0).map(drop)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::ids::PageId;
     use crate::layout::Compression;
     use crate::page::edit::Editor;
-    use crate::page::{Fences, NodeBuilder, Shape, verify};
+    use crate::page::format::{LEAF_CELL, SLOT};
+    use crate::page::{Fences, NodeBuilder, PackedLeaf, Shape, unpack, verify};
 
     const MAX_TXN: u64 = 1000;
 
@@ -434,6 +250,9 @@ mod tests {
             prop_assert!(unpack(Image::parse(&image).unwrap(), &codec, &mut unpacked));
 
             let (old, new) = (Node::new(&bytes), Node::new(&unpacked));
+            let mut leaf = PackedLeaf::new(page_size);
+            prop_assert_eq!(leaf.read(Image::parse(&image).unwrap(), &codec), old.is_leaf());
+            prop_assert!(!old.is_leaf() || leaf.is_same_as(new));
             prop_assert!(image.len() + 8 * old.len() <= page_size - old.free(), "a dirty page is charged no more");
             let facts = |node: Node<'_>| {
                 let shape = (node.id(), node.tree(), node.level(), node.void(), format!("{:?}", node.fences()));

@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use super::edit::{Editor, NodeBuilder, SpareRoom};
 use super::format::{CellKind, HEADER, MAX_CHAIN_BLOCKS, Stamp, TRAILER, Version};
-use super::packed::unpack_body;
 use super::record::{ChainBlocks, Change, LogImage, PageRecord};
 use super::shape::{Fences, Shape};
+use super::unpack::unpack_body;
 use super::verify::verify;
 use crate::MAX_KEY_LEN;
 use crate::ids::{Lsn, PageId, Span, TxnId};

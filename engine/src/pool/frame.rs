@@ -280,19 +280,6 @@ enum Pin<'a> {
 }
 
 impl Pinned<'_> {
-    /// A page that is not in the cache.
-    pub(crate) fn of_buffer(bytes: Box<[u8]>) -> Self {
-        Pinned(Pin::Copy(bytes))
-    }
-
-    /// Its memory, unless that is the cache's.
-    pub(crate) fn into_buffer(mut self) -> Option<Box<[u8]>> {
-        match &mut self.0 {
-            Pin::Copy(bytes) => Some(std::mem::take(bytes)),
-            Pin::Frame(..) => None,
-        }
-    }
-
     #[inline(always)]
     pub(crate) fn node(&self) -> Node<'_> {
         Node::new(match &self.0 {

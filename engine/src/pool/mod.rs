@@ -73,6 +73,8 @@ pub(crate) struct Pool {
     free: Mutex<rank::Innermost, Vec<u32>>,
     write_back: Mutex<rank::WriteBack, WriteBack>,
     read_ahead: ReadAhead,
+    /// Each batch of pages that is read past the cache has a clone.
+    uncached_batches: Arc<()>,
     /// Gives the LSN below which every view sees every transaction. Those live in a higher layer.
     horizon: OnceLock<Box<dyn Fn() -> Lsn + Send + Sync>>,
     /// Repaired pages that need a new place.
@@ -100,6 +102,7 @@ impl Pool {
             free: Mutex::default(),
             write_back: WriteBack::new(options.write_threads()).into(),
             read_ahead: ReadAhead::default(),
+            uncached_batches: Arc::default(),
             horizon: OnceLock::new(),
             rewrite_queue: Mutex::default(),
             cleanup_queue: Mutex::default(),
@@ -189,7 +192,8 @@ impl Pool {
                 self.frames.prefetch(leaf.index, node.heap().saturating_sub(len), len)
             }
             // It will be split.
-            None => Prefetcher::new(node.cells()).finish(),
+            None if value_len > 0 => Prefetcher::new(node.cells()).finish(),
+            None => {}
         }
     }
 

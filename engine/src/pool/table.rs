@@ -37,6 +37,13 @@ impl PageTable {
         self.cell(page)?.load(Ordering::Acquire).checked_sub(1)
     }
 
+    #[inline]
+    pub(super) fn prefetch(&self, page: PageId) {
+        if let Some(cell) = self.cell(page) {
+            crate::prefetch::prefetch(cell.as_ptr().cast(), 1);
+        }
+    }
+
     /// False if the page already has a frame. The page must lie on the volume.
     pub(super) fn insert(&self, page: PageId, frame: u32) -> bool {
         let (part, at) = locate(page);

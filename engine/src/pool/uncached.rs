@@ -1,6 +1,6 @@
 //! Reading pages past the cache, for a scan that would only push everything else out of it.
 //!
-//! Another thread reads the blocks and verifies their seals. The scan unpacks each page into a buffer of its own.
+//! Another thread reads the blocks and verifies their seals. The scan verifies each image, and reads it as it is.
 //!
 //! Invariant: each page is as it was at some moment after it was asked for. It was not in the cache then, so the index
 //! knew of all its changes.
@@ -11,18 +11,31 @@ use super::{Pool, ReadRequest};
 use crate::ids::PageId;
 use crate::prefetch::Prefetcher;
 use crate::recovery::StoredPages;
+use crate::stripe::Image;
+
+/// Batches lie outside the cache, and an open scan keeps its own. Further scans go through the cache.
+const MAX_BATCHES: usize = 16;
 
 /// Pages that are on their way.
 pub(crate) struct UncachedPages {
     pages: Vec<PageId>,
     /// Whoever comes first reads them. After an error there are none, and the cache meets that error again.
     stored: OnceLock<Option<StoredPages>>,
+    _counted: Arc<()>,
 }
 
 impl Pool {
+    pub(crate) fn may_read_uncached(&self) -> bool {
+        Arc::strong_count(&self.uncached_batches) <= MAX_BATCHES
+    }
+
     /// Starts to read those of `pages` that are not in the cache.
     pub(crate) fn read_uncached(&self, pages: Vec<PageId>) -> Arc<UncachedPages> {
-        let uncached = Arc::new(UncachedPages { pages, stored: OnceLock::new() });
+        let uncached = Arc::new(UncachedPages {
+            pages,
+            stored: OnceLock::new(),
+            _counted: self.uncached_batches.clone(),
+        });
         self.read_ahead(ReadRequest::Uncached(Arc::downgrade(&uncached)));
         uncached
     }
@@ -39,18 +52,21 @@ impl UncachedPages {
 
     fn stored(&self, pool: &Pool) -> Option<&StoredPages> {
         let read = || {
+            self.pages.iter().for_each(|page| pool.table.prefetch(*page));
             let if_absent = |page: &PageId| if pool.is_resident(*page) { PageId::NONE } else { *page };
             pool.index.read_stored(&Vec::from_iter(self.pages.iter().map(if_absent))).ok()
         };
         self.stored.get_or_init(read).as_ref()
     }
 
-    /// Fills `buf` with the page at `position`. False if that was in the cache, or needs redo or repair. No latch may
-    /// be held.
-    #[must_use]
-    pub(crate) fn unpack(&self, pool: &Pool, position: usize, scratch: &mut Vec<u8>, buf: &mut [u8]) -> bool {
-        let page = self.pages[position];
-        self.stored(pool).is_some_and(|stored| stored.unpack(position, page, &pool.index.codec, scratch, buf))
+    /// Of the page at `position`. `None` if that was in the cache, or needs redo or repair. No latch may be held.
+    pub(crate) fn image<'b>(
+        &self,
+        pool: &Pool,
+        position: usize,
+        buffer: &'b mut Vec<u8>,
+    ) -> Option<Image<'b>> {
+        self.stored(pool)?.image(position, self.pages[position], buffer)
     }
 
     /// For the image at `position`, if there is one and it has been read.

@@ -4,9 +4,8 @@ use super::fetch::named_image;
 use super::index::{Index, Lookup};
 use crate::Result;
 use crate::ids::PageId;
-use crate::page::unpack;
 use crate::prefetch::Prefetcher;
-use crate::stripe::{Codec, ImageReads};
+use crate::stripe::{Image, ImageReads};
 
 pub(crate) struct StoredPages {
     /// Empty for a page of which the log has later changes.
@@ -31,21 +30,18 @@ impl Index {
 }
 
 impl StoredPages {
-    /// Fills `buf` with `page`, which was asked for at `position`. False unless its image is current and passes.
-    #[must_use]
-    pub(crate) fn unpack(
+    /// The image of `page`, which was asked for at `position`, if that is current and passes.
+    pub(crate) fn image<'b>(
         &self,
         position: usize,
         page: PageId,
-        codec: &Codec,
-        scratch: &mut Vec<u8>,
-        buf: &mut [u8],
-    ) -> bool {
+        buffer: &'b mut Vec<u8>,
+    ) -> Option<Image<'b>> {
         let lookup = &self.lookups[position];
-        let Some((stripe, at)) = lookup.image() else { return false };
-        scratch.clear();
-        self.images.copy(stripe, at, scratch).is_ok_and(|bad| bad.is_empty())
-            && named_image(scratch, page, &lookup.entry).is_some_and(|image| unpack(image, codec, buf))
+        let (stripe, at) = lookup.image()?;
+        buffer.clear();
+        let bad = self.images.copy(stripe, at, buffer).ok()?;
+        if bad.is_empty() { named_image(buffer, page, &lookup.entry) } else { None }
     }
 
     pub(crate) fn prefetcher(&self, position: usize) -> Option<Prefetcher> {

@@ -2,7 +2,7 @@
 
 use std::ops::{Bound, Range};
 
-use crate::page::Node;
+use crate::btree::Direction;
 
 /// The keys from `from` up to but not including `to`; `None` is the end.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -51,18 +51,18 @@ impl Bounds {
         *self.from <= *from && self.to.as_deref().is_none_or(|end| to.is_some_and(|to| to <= end))
     }
 
-    /// The slots of `leaf` whose keys lie within.
+    /// The slots whose keys lie within, in a leaf of `len` rows.
     #[inline]
-    pub(super) fn slots_in(&self, leaf: Node<'_>) -> Range<usize> {
-        leaf.lower_bound(&self.from)..self.to.as_ref().map_or(leaf.len(), |to| leaf.lower_bound(to))
+    pub(super) fn slots(&self, len: usize, lower_bound: impl Fn(&[u8]) -> usize) -> Range<usize> {
+        lower_bound(&self.from)..self.to.as_deref().map_or(len, lower_bound)
     }
 
     /// Leaves the keys from `low` up to `high` behind. False if the table ends there.
-    pub(super) fn pass(&mut self, low: &[u8], high: Option<&[u8]>, reverse: bool) -> bool {
-        match (reverse, high) {
-            (true, _) => low.clone_into(self.to.get_or_insert_default()),
-            (false, Some(high)) => high.clone_into(&mut self.from),
-            (false, None) => return false,
+    pub(super) fn pass(&mut self, low: &[u8], high: Option<&[u8]>, direction: Direction) -> bool {
+        match (direction, high) {
+            (Direction::Descending, _) => low.clone_into(self.to.get_or_insert_default()),
+            (Direction::Ascending, Some(high)) => high.clone_into(&mut self.from),
+            (Direction::Ascending, None) => return false,
         }
         true
     }

@@ -8,11 +8,10 @@ use parking_lot::Mutex;
 
 use super::bounds::successor;
 use super::{Bounds, Found, Reader, TableState, Txn};
-use crate::btree::{Direction, LeafWalk};
+use crate::btree::{Direction, LeafWalk, ScanLeaf};
 use crate::ids::TxnId;
 use crate::log::LogReader;
 use crate::page::CellKind;
-use crate::pool::Pinned;
 use crate::{Error, MAX_KEY_LEN, Result};
 
 /// Copying a fixed number of bytes takes no call.
@@ -40,7 +39,7 @@ pub(crate) struct Scan<'a> {
     log_fetched_for: usize,
     /// Where in the log the records of the next leaf lie, if they follow in order.
     log_ahead: std::ops::Range<u64>,
-    leaf: Option<Pinned<'a>>,
+    leaf: Option<ScanLeaf<'a>>,
     slots: std::ops::Range<usize>,
     /// The whole leaf is below the view's horizon.
     all_seen: bool,
@@ -113,7 +112,7 @@ impl<'a> Scan<'a> {
     #[inline]
     pub(crate) fn row(&self) -> (&[u8], &[u8]) {
         match (&self.owned, &self.leaf) {
-            (None, Some(leaf)) => (&self.key, &leaf.node().bytes()[self.value.clone()]),
+            (None, Some(leaf)) => (&self.key, &leaf.bytes()[self.value.clone()]),
             (owned, _) => (&self.key, owned.as_deref().unwrap_or_default()),
         }
     }
@@ -133,15 +132,14 @@ impl<'a> Scan<'a> {
                 }
                 return Ok(false);
             };
-            let node = leaf.node();
-            let place = node.place_of_row(slot);
+            let (bytes, place) = (leaf.bytes(), leaf.place_of_row(slot));
             self.key.truncate(self.prefix_len);
-            match node.bytes()[place.suffix.start..].first_chunk::<SHORT_SUFFIX>() {
+            match bytes[place.suffix.start..].first_chunk::<SHORT_SUFFIX>() {
                 Some(bytes) if place.suffix.len() <= SHORT_SUFFIX => {
                     self.key.extend_from_slice(bytes);
                     self.key.truncate(self.prefix_len + place.suffix.len());
                 }
-                _ => self.key.extend_from_slice(&node.bytes()[place.suffix]),
+                _ => self.key.extend_from_slice(&bytes[place.suffix]),
             }
             self.slot = slot;
             self.value = place.value;
@@ -149,7 +147,7 @@ impl<'a> Scan<'a> {
             if self.all_seen && place.is_inline {
                 return Ok(true);
             }
-            let version = node.version(slot);
+            let version = leaf.version(slot);
             let is_seen = self.all_seen || self.reader.sees(version.stamp);
             match version.kind {
                 CellKind::Inline if is_seen => return Ok(true),
@@ -200,7 +198,7 @@ impl<'a> Scan<'a> {
     /// Reads a value that is not in the leaf. False if the view sees no such row.
     fn resolve(&mut self) -> Result<bool> {
         let Some(leaf) = &self.leaf else { return Ok(false) };
-        let version = leaf.node().version(self.slot);
+        let version = leaf.version(self.slot);
         let tree = self.table.tree;
         let cell = if self.reader.sees(version.stamp) {
             Some((version.kind, Found::Owned(version.value.to_vec())))
@@ -224,7 +222,7 @@ impl<'a> Scan<'a> {
             return Ok(());
         }
         self.log_fetched_for = self.walk.visited();
-        let stamps = self.slots.clone().chain([self.slot]).map(|slot| leaf.node().version(slot).stamp);
+        let stamps = self.slots.clone().chain([self.slot]).map(|slot| leaf.version(slot).stamp);
         let mut blocks: Vec<u64> =
             stamps.filter(|stamp| !self.reader.sees(*stamp)).map(|stamp| stamp.lsn.block()).collect();
         let (Some(&first), Some(&last)) = (blocks.iter().min(), blocks.iter().max()) else { return Ok(()) };
@@ -255,7 +253,7 @@ impl<'a> Scan<'a> {
         }
         let ghost_runs = &self.reader.txns.ghost_runs;
         if self.skips_ghost_runs
-            && !ghost_runs.skip(self.reader, self.table.tree, &mut bounds, self.is_reversed())
+            && !ghost_runs.skip(self.reader, self.table.tree, &mut bounds, self.walk.direction)
         {
             return self.finish();
         }
@@ -270,19 +268,19 @@ impl<'a> Scan<'a> {
                 // Going down from the table's end, it has read nothing yet: no key is as high as this.
                 self.report_up_to(Some(stop.unwrap_or_else(|| vec![0xff; MAX_KEY_LEN + 1])));
                 if let Error::Lost { from, to, .. } = &error
-                    && bounds.pass(from, to.as_deref(), self.is_reversed())
+                    && bounds.pass(from, to.as_deref(), self.walk.direction)
                 {
                     self.rest = Some(bounds);
                 }
                 return Err(error);
             }
         };
-        let node = leaf.node();
-        self.slots = bounds.slots_in(node);
+        let node = leaf.header();
+        self.slots = bounds.slots(leaf.len(), |key| leaf.lower_bound(key));
         self.all_seen = node.lsn() < self.reader.view.horizon;
         node.prefix().clone_into(&mut self.key);
         self.prefix_len = self.key.len();
-        if bounds.pass(node.low(), node.high(), self.is_reversed()) {
+        if bounds.pass(node.low(), node.high(), self.walk.direction) {
             self.rest = Some(bounds);
         }
         self.leaf = Some(leaf);
@@ -295,14 +293,14 @@ impl<'a> Scan<'a> {
     }
 
     /// The leaf at the near end of `bounds`.
-    fn pin_first_leaf(&mut self, bounds: &Bounds) -> Result<Pinned<'a>> {
+    fn pin_first_leaf(&mut self, bounds: &Bounds) -> Result<ScanLeaf<'a>> {
         let txns = self.reader.txns;
         let leaf = self.walk.next(&bounds.from, bounds.to.as_deref(), |leaf| {
             if self.skips_ghost_runs {
                 txns.ghost_runs.note_leaf(self.reader, leaf);
             }
         })?;
-        self.reader.check_void(leaf.node())?;
+        self.reader.check_void(leaf.header())?;
         Ok(leaf)
     }
 }

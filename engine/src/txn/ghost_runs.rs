@@ -14,6 +14,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{Bounds, Reader};
+use crate::btree::Direction;
 use crate::ids::{Lsn, TreeId};
 use crate::lock::{Mutex, rank};
 use crate::page::{Node, Stamp};
@@ -140,15 +141,21 @@ impl GhostRuns {
 
     /// Moves the near end of `bounds` past the runs that lie there. False if they reach the end of the table.
     #[inline]
-    pub(super) fn skip(&self, reader: Reader<'_>, tree: TreeId, bounds: &mut Bounds, reverse: bool) -> bool {
+    pub(super) fn skip(
+        &self,
+        reader: Reader<'_>,
+        tree: TreeId,
+        bounds: &mut Bounds,
+        direction: Direction,
+    ) -> bool {
         let shard = self.shard(tree);
         if !shard.has_runs.load(Ordering::Relaxed) {
             return true;
         }
         let runs = &mut *shard.runs.lock();
-        let Some(jumped) = runs_at(runs, reader, tree, bounds, reverse) else { return true };
+        let Some(jumped) = runs_at(runs, reader, tree, bounds, direction) else { return true };
         let low = &runs[jumped.start].keys.from;
-        let more = bounds.pass(low, runs[jumped.end - 1].keys.to.as_deref(), reverse);
+        let more = bounds.pass(low, runs[jumped.end - 1].keys.to.as_deref(), direction);
         for run in &mut runs[jumped.clone()] {
             run.in_use = true;
         }
@@ -189,21 +196,21 @@ fn runs_at(
     reader: Reader<'_>,
     tree: TreeId,
     bounds: &Bounds,
-    reverse: bool,
+    direction: Direction,
 ) -> Option<Range<usize>> {
-    let at = match reverse {
-        false => first_reaching(runs, tree, &bounds.from),
-        true => first_from(runs, tree, bounds.to.as_deref()).checked_sub(1)?,
+    let at = match direction {
+        Direction::Ascending => first_reaching(runs, tree, &bounds.from),
+        Direction::Descending => first_from(runs, tree, bounds.to.as_deref()).checked_sub(1)?,
     };
     let run = runs.get(at)?;
-    let holds_start = match reverse {
-        false => run.keys.from <= bounds.from,
-        true => run.keys.contains(&run.keys.from, bounds.to.as_deref()),
+    let holds_start = match direction {
+        Direction::Ascending => run.keys.from <= bounds.from,
+        Direction::Descending => run.keys.contains(&run.keys.from, bounds.to.as_deref()),
     };
     if run.tree != tree || !holds_start || !run.is_seen_by(reader) {
         return None;
     }
-    if reverse {
+    if direction == Direction::Descending {
         let before = runs[..=at].windows(2).rev();
         let more = before.take_while(|pair| pair[0].touches(&pair[1]) && pair[0].is_seen_by(reader)).count();
         Some(at - more..at + 1)

@@ -4,7 +4,7 @@ use super::read_set::ReadSet;
 use super::registry::Status;
 use super::versions::RowId;
 use super::{Bounds, Reader, TableState};
-use crate::btree::{Seek, Trees};
+use crate::btree::{Direction, Seek, Trees};
 use crate::ids::TxnId;
 use crate::log::LogReader;
 use crate::page::Stamp;
@@ -58,7 +58,9 @@ impl<'a> Validation<'a> {
         let Reader { txns, view, own } = self.reader;
         // A ghost of its own may hide a commit that one of its puts covered, and must then be looked at.
         let skipper = if self.covers_unseen { Reader::new(txns, view) } else { self.reader };
-        while txns.ghost_runs.skip(skipper, table.tree, &mut bounds, false) && !bounds.is_empty() {
+        while txns.ghost_runs.skip(skipper, table.tree, &mut bounds, Direction::Ascending)
+            && !bounds.is_empty()
+        {
             let leaf = txns.trees.leaf(table.tree, Seek::At(&bounds.from), Mode::Shared)?;
             txns.ghost_runs.note_leaf(skipper, &leaf);
             let void = leaf.node().void();
@@ -72,7 +74,7 @@ impl<'a> Validation<'a> {
             let leaf = leaf.pin();
             let node = leaf.node();
             if node.lsn() >= view.horizon {
-                for slot in bounds.slots_in(node) {
+                for slot in bounds.slots(node.len(), |key| node.lower_bound(key)) {
                     if self.is_unchanged(node.version(slot).stamp) {
                         continue;
                     }
@@ -82,7 +84,7 @@ impl<'a> Validation<'a> {
                     }
                 }
             }
-            if !bounds.pass(node.low(), node.high(), false) {
+            if !bounds.pass(node.low(), node.high(), Direction::Ascending) {
                 break;
             }
         }

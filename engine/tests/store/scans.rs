@@ -33,6 +33,43 @@ fn a_long_scan_leaves_most_of_the_cache_alone() {
 }
 
 #[test]
+fn only_a_few_open_scans_hold_pages_outside_the_cache() {
+    let rig = store();
+    let snapshot = rig.db.snapshot();
+    let mut open = Vec::new();
+    let passes_the_cache = |_| {
+        let mut rows = snapshot.range(&rig.table, ..);
+        let work = measure_work(|| {
+            let expected = rig.rows.clone().into_iter().take(20_000);
+            assert!(rows.by_ref().take(20_000).map(Result::unwrap).eq(expected));
+        });
+        open.push(rows);
+        work.leaves_past_the_cache > 0
+    };
+    assert_eq!(Vec::from_iter((0..6).map(passes_the_cache)), [true, true, true, true, false, false]);
+    drop(open);
+    assert!(measure_work(|| rig.assert_rows()).leaves_past_the_cache > 500);
+}
+
+#[test]
+fn a_long_scan_follows_large_values_and_passes_over_deleted_rows() {
+    let mut rig = store();
+    let older = rig.db.snapshot();
+    for i in (20_000..2 * ROWS).step_by(1000) {
+        rig.db.put(&rig.table, key(i), bytes(i.into(), 5000)).unwrap();
+        rig.rows.insert(key(i), bytes(i.into(), 5000));
+        assert!(rig.db.delete(&rig.table, key(i + 2)).unwrap());
+        rig.rows.remove(&key(i + 2));
+    }
+    rig.db.checkpoint().unwrap();
+    testing::evict_all(&rig.db).unwrap();
+    assert!(measure_work(|| rig.assert_rows()).leaves_past_the_cache > 500);
+    let old_rows = (0..ROWS).map(|i| (key(2 * i), bytes(i.into(), 100)));
+    testing::evict_all(&rig.db).unwrap();
+    assert!(older.range(&rig.table, ..).map(Result::unwrap).eq(old_rows));
+}
+
+#[test]
 fn a_scan_brings_a_store_that_fits_into_the_cache() {
     let mut rig = store();
     rig.options = rig.options.clone().cache_size(6 * MIB);
