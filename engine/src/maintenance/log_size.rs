@@ -62,3 +62,22 @@ impl LogSizePolicy {
         LogSize { target, soft_limit: (target + leeway).min(limit), limit }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use mendb_blockdev::FormatOptions;
+    use mendb_blockdev::sim::Simulator;
+
+    use super::*;
+
+    #[test]
+    fn only_a_growing_store_far_beyond_its_cache_lets_its_log_pass_the_target_by_much() {
+        let leeway = |device, data_mib: u64| {
+            let volume = Volume::format(device, &FormatOptions::default()).unwrap();
+            let size = LogSizePolicy { fixed: None, cache_bytes: 96 << 20 }.size(&volume, data_mib << 20, 0);
+            size.soft_limit - size.target
+        };
+        assert_eq!([96, 768, 1248, 1 << 20].map(|data| leeway(Simulator::file(1), data)), [3, 3, 20, 32]);
+        assert_eq!(leeway(Simulator::new(1, 4 << 30), 3000), 3);
+    }
+}

@@ -29,6 +29,19 @@ impl Default for Populated {
     }
 }
 
+impl Populated {
+    fn is_huge(&self, region: usize) -> bool {
+        region >= self.huge_from.load(Relaxed)
+    }
+
+    fn note_time(&self, region: usize, took: Duration) {
+        if took > SLOW {
+            // Each change of advice splits the mapping, so the stretches grow.
+            self.huge_from.store(region + (region / 2).max(MIN_SKIPPED), Relaxed);
+        }
+    }
+}
+
 impl Pool {
     fn region_of(&self, frame: u32) -> usize {
         frame as usize * self.page_size / REGION
@@ -52,22 +65,37 @@ impl Pool {
 
     /// False if the regions up to `last` have all been seen to.
     fn populate_next(&self, last: usize) -> bool {
-        let Populated { next, huge_from } = &self.populated;
+        let next = &self.populated.next;
         let Ok(region) = next.fetch_update(Relaxed, Relaxed, |next| (next <= last).then_some(next + 1))
         else {
             return false;
         };
         let bytes = region * REGION..(region + 1) * REGION;
-        let is_huge = region >= huge_from.load(Relaxed);
+        let is_huge = self.populated.is_huge(region);
         if is_huge {
             self.frames.arena().prefer_huge_pages(bytes.clone());
         }
         let began = Instant::now();
         self.frames.arena().populate(bytes);
-        if is_huge && began.elapsed() > SLOW {
-            // Each change of advice splits the mapping, so the stretches grow.
-            huge_from.store(region + (region / 2).max(MIN_SKIPPED), Relaxed);
+        if is_huge {
+            self.populated.note_time(region, began.elapsed());
         }
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_cache_tries_few_huge_pages_where_they_are_slow_and_takes_all_where_they_are_not() {
+        let huge_regions = |took| {
+            let populated = Populated::default();
+            let huge = (0..8192).filter(|region| populated.is_huge(*region));
+            huge.inspect(|region| populated.note_time(*region, took)).count()
+        };
+        assert_eq!(huge_regions(SLOW / 2), 8192);
+        assert!((10..20).contains(&huge_regions(2 * SLOW)));
     }
 }

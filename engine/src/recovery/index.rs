@@ -61,6 +61,8 @@ pub(super) struct State {
     pub vacated_zones: Vec<u32>,
     /// Index pages that the next checkpoint writes.
     pub dirty: BTreeSet<Place>,
+    /// The pages of the stripe table that were last added to those. A batch mostly leaves one stripe for another.
+    pub dirtied_last: [Option<Place>; 2],
     /// Copies of index pages found bad since the last checkpoint, so that each is counted once.
     pub bad_copies: BTreeSet<Address>,
     /// Loaded leaves with a free page.
@@ -184,15 +186,16 @@ impl State {
         if after != before {
             self.pages = (self.pages + after).saturating_sub(before);
             self.loaded_pages = self.loaded_pages + after - before;
-        }
-        if before.max(after) == ENTRIES as u64 {
-            self.note_room(id);
+            if before.max(after) == ENTRIES as u64 {
+                self.note_room(id);
+            }
         }
     }
 
     /// The pages that a checkpoint is to write.
     pub(super) fn take_dirty(&mut self) -> BTreeSet<Place> {
         let dirty = std::mem::take(&mut self.dirty);
+        self.dirtied_last = [None; 2];
         for place in &dirty {
             if let Place::Leaf(id) = place
                 && let Some(leaf) = self.leaves.get_mut(*id)
@@ -205,7 +208,10 @@ impl State {
 
     pub(super) fn apply_to_table(&mut self, lsn: Lsn, change: &TableChange) {
         self.table.apply(lsn, change, |place| {
-            self.dirty.insert(place);
+            if !self.dirtied_last.contains(&Some(place)) {
+                self.dirtied_last = [Some(place), self.dirtied_last[0]];
+                self.dirty.insert(place);
+            }
         });
     }
 
@@ -219,21 +225,14 @@ impl State {
     ) -> Result<[Span; N]> {
         let mut spans = vec![Span::default(); records.len()];
         log.append_all(records, claim, &mut spans)?;
-        let mut table_pages = Vec::new();
         for (span, record) in spans.iter().zip(records) {
             if let Some((page, entry)) = record.index_entry(span.lsn) {
                 self.set(page, entry);
             }
             if let Some(change) = TableChange::of(record) {
-                self.table.apply(span.lsn, &change, |place| {
-                    // A batch mostly leaves one stripe for another.
-                    if !table_pages.iter().rev().take(2).any(|last| *last == place) {
-                        table_pages.push(place);
-                    }
-                });
+                self.apply_to_table(span.lsn, &change);
             }
         }
-        self.dirty.extend(table_pages);
         Ok(std::array::from_fn(|i| spans[i]))
     }
 }
@@ -334,8 +333,7 @@ impl Index {
 
     /// Loads the leaves that have the entries of these pages.
     pub(crate) fn load_entries(&self, pages: &[PageId]) -> Result<()> {
-        let mut leaves = pages.chunk_by(|a, b| LeafId::of(*a) == LeafId::of(*b));
-        leaves.try_for_each(|pages| pages.last().map_or(Ok(()), |last| self.entry(*last).map(drop)))
+        self.lookups(pages).map(drop)
     }
 
     pub(crate) fn entry(&self, page: PageId) -> Result<Entry> {

@@ -128,15 +128,22 @@ fn plan_leaves(low: &[u8], rows: &[NewRow<'_>], page_size: usize) -> Vec<Planned
     leaves
 }
 
-/// Divides the leaves among `threads`. An empty piece has its thread only flush the log, while the first is being built.
-fn plan_pieces(leaves: usize, page_size: usize, threads: usize) -> Vec<Range<usize>> {
+/// What one thread of a write does at once.
+enum Piece {
+    Leaves(Range<usize>),
+    /// No leaf may be written before this, so a second thread sees to it while the first piece is being built.
+    FlushLog,
+}
+
+fn plan_pieces(leaves: usize, page_size: usize, threads: usize) -> Vec<Piece> {
     let bytes = leaves * page_size;
-    let is_shared = threads > 1 && bytes >= MIN_SHARED_BYTES;
-    let len = if is_shared { leaves.div_ceil((bytes / PIECE_BYTES).max(1)) } else { leaves };
-    let mut pieces = Vec::from_iter((0..leaves).step_by(len).map(|first| first..leaves.min(first + len)));
-    if is_shared {
-        pieces.insert(1, 0..0);
+    if threads == 1 || bytes < MIN_SHARED_BYTES {
+        return vec![Piece::Leaves(0..leaves)];
     }
+    let len = leaves.div_ceil((bytes / PIECE_BYTES).max(1));
+    let mut pieces =
+        Vec::from_iter((0..leaves).step_by(len).map(|first| Piece::Leaves(first..leaves.min(first + len))));
+    pieces.insert(1, Piece::FlushLog);
     pieces
 }
 
@@ -196,7 +203,10 @@ impl Txn {
 
         let mut write = StripeWrite::new(&pool.stripes, Stream::WriteBack);
         let pieces = plan_pieces(leaves.len(), pool.page_size, buffers.len());
+        // Otherwise a crash could leave images whose PageLSN the log then gives to something else.
+        let flush_log = || pool.log.flush_to(Lsn(stamp.lsn.0 + 1));
         let written = parallel::for_each(buffers, &pieces, |images, piece| {
+            let Piece::Leaves(piece) = piece else { return flush_log() };
             images.clear();
             for i in piece.clone() {
                 let low = if i == 0 { low } else { links[i - 1].high };
@@ -205,8 +215,7 @@ impl Txn {
                 let node = build_leaf(pool.page_size, links[i].page, tree, fences, stamp, rows);
                 images.add_new(node.node(), &pool.index.codec);
             }
-            // Otherwise a crash could leave images whose PageLSN the log then gives to something else.
-            pool.log.flush_to(Lsn(stamp.lsn.0 + 1))?;
+            flush_log()?;
             write.add(&images.each())
         });
         match written {
