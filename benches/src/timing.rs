@@ -6,6 +6,8 @@ use anyhow::Result;
 use hdrhistogram::Histogram;
 use serde_json::{Value, json};
 
+use crate::usage::processor_time;
+
 /// In nanoseconds, up to an hour.
 #[derive(Clone)]
 pub(crate) struct Times(pub Histogram<u64>);
@@ -45,6 +47,20 @@ impl Times {
 pub(crate) fn timed<T, E>(work: impl FnOnce() -> Result<T, E>) -> Result<(T, Duration), E> {
     let started = Instant::now();
     work().map(|result| (result, started.elapsed()))
+}
+
+/// What some work took.
+#[derive(Clone, Copy)]
+pub(crate) struct Took {
+    pub time: Duration,
+    /// Of all threads of the process.
+    pub processor: Duration,
+}
+
+pub(crate) fn timed_with_processor<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, Took)> {
+    let before = processor_time();
+    let (result, time) = timed(work)?;
+    Ok((result, Took { time, processor: processor_time() - before }))
 }
 
 /// Has each of `threads` repeat `step` for `time`, once at least. `step` says how many things it did. Gives

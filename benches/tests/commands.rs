@@ -102,7 +102,10 @@ fn kv_runs_its_workloads_and_ycsb() {
             .all(|name| results["engines"]["mendb"][name].as_f64().unwrap() > 0.0)
     );
     std::fs::write(dir.path().join("all"), "operationcount=300\ninsertproportion=0.5\nscanproportion=0.5\nreadmodifywriteproportion=0.5\nrequestdistribution=latest").unwrap();
-    assert!(json(dir.path(), "kv --engines mendb --workload all --json")["engines"]["mendb"]["all"].is_f64());
+    assert!(
+        json(dir.path(), "kv --engines mendb --workload all --runs 2 --json")["engines"]["mendb"]["all"]
+            .is_f64()
+    );
     assert_eq!(run(dir.path(), "kv --engines berkeley").status.code(), Some(2));
 }
 

@@ -10,28 +10,27 @@ use super::engines::{Engine, Kind, Mendb};
 use super::{Setup, verify_all};
 use crate::data;
 use crate::results::table;
-use crate::timing::timed;
-use crate::usage::{allocated, bytes_written, processor_time, watch_space};
+use crate::timing::{timed, timed_with_processor};
+use crate::usage::{allocated, bytes_written, watch_space};
 
 /// Gives the engine's figures, and leaves its store closed in `dir`.
 pub(super) fn measure(setup: &Setup<'_>, kind: Kind, dir: &Path) -> Result<Value> {
     let written_before = bytes_written();
     let (mut figures, space) = watch_space(dir, || {
         let engine = (kind.open)(dir, setup.cache)?;
-        let busy_before = processor_time();
         let started = Instant::now();
-        setup.load(&*engine)?;
-        let loaded = Instant::now();
-        engine.write_back()?;
-        let flushed = Instant::now();
-        let busy = processor_time() - busy_before;
+        let (loaded, took) = timed_with_processor(|| {
+            setup.load(&*engine)?;
+            let loaded = Instant::now();
+            engine.write_back().map(|()| loaded)
+        })?;
         let settled = wait_for_last_write(setup.round);
         let rate = |until: Instant| setup.rows as f64 / (until - started).as_secs_f64();
         Ok(json!({
             "load": rate(loaded),
-            "load_flushed": rate(flushed),
+            "load_flushed": rate(started + took.time),
             "load_settled": rate(settled),
-            "processor_us": { "load_flushed": 1e6 * busy.as_secs_f64() / setup.rows as f64 },
+            "processor_us": { "load_flushed": 1e6 * took.processor.as_secs_f64() / setup.rows as f64 },
             "space": allocated(dir),
         }))
     })?;

@@ -1,10 +1,12 @@
 //! `kv`: the same work on mendb and on other embedded stores, with every result verified.
 
 mod apart;
+mod beside_fio;
 mod engines;
 mod extras;
 mod load;
 mod rates;
+mod runs;
 mod ycsb;
 
 use std::path::{Path, PathBuf};
@@ -15,6 +17,7 @@ use serde_json::{Value, json};
 
 use self::engines::{Engine, Kind};
 use self::rates::Rate;
+use self::runs::Runs;
 use crate::cgroup::MemoryLimit;
 use crate::data::{self, Key, MIN_VALUE_LEN, ROWS_PER_COMMIT, VALUE_LEN};
 use crate::results::{Output, io_mode, items, table};
@@ -58,6 +61,9 @@ pub(crate) struct Args {
     /// How long each of the three rounds of a measurement takes
     #[arg(long, value_name = "MS", default_value_t = 1500)]
     round_ms: u32,
+    /// Compare the engines so many times, and give medians
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
     /// Run YCSB from this property file instead; may be repeated
     #[arg(long, value_name = "FILE")]
     workload: Vec<PathBuf>,
@@ -82,6 +88,7 @@ struct Setup<'a> {
     cache: u64,
     is_memory_limited: bool,
     round: Duration,
+    runs: u32,
 }
 
 impl Setup<'_> {
@@ -145,6 +152,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         cache: u64::from(args.cache_mib) << 20,
         is_memory_limited: args.memory_mib.is_some(),
         round: Duration::from_millis(args.round_ms.into()),
+        runs: args.runs,
     };
     let io = engines::Mendb::open(setup.folder()?.path(), 0)?.db.health().io;
 
@@ -171,7 +179,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
     args.output.finish(if workloads.is_empty() { "kv" } else { "ycsb" }, results, &[])
 }
 
-fn compare(setup: &Setup<'_>, kinds: &[Kind], rates: &[Rate], with_bulk: bool) -> Result<Value> {
+/// One run. Gives each engine's figures by its name.
+fn measure(setup: &Setup<'_>, kinds: &[Kind], rates: &[Rate], with_bulk: bool) -> Result<Value> {
     // Only one store is open at a time, since writes and memory are counted for the whole process.
     let mut engines = json!({});
     for kind in kinds {
@@ -184,21 +193,28 @@ fn compare(setup: &Setup<'_>, kinds: &[Kind], rates: &[Rate], with_bulk: bool) -
         engines[kind.name] = load::measure(setup, *kind, folder.path())?;
         rates::measure(setup, *kind, folder.path(), rates, &mut engines[kind.name])?;
     }
-    let names = Vec::from_iter(rates.iter().map(|rate| rate.name(setup)));
-    let mut columns = vec!["load", "load_flushed", "load_settled"];
-    columns.extend(names.iter().map(String::as_str));
     if with_bulk {
         // The peers' way is their ordinary load.
         for kind in kinds {
             engines[kind.name]["load_bulk"] = engines[kind.name]["load_flushed"].clone();
         }
         engines["mendb"]["load_bulk"] = load::bulk(setup)?.into();
+    }
+    Ok(engines)
+}
+
+fn compare(setup: &Setup<'_>, kinds: &[Kind], rates: &[Rate], with_bulk: bool) -> Result<Value> {
+    let runs = Runs::of(setup.runs, || measure(setup, kinds, rates, with_bulk))?;
+    let engines = runs.medians();
+    let names = Vec::from_iter(rates.iter().map(|rate| rate.name(setup)));
+    let mut columns = vec!["load", "load_flushed", "load_settled"];
+    columns.extend(names.iter().map(String::as_str));
+    if with_bulk {
         columns.push("load_bulk");
     }
-
     let title = format!("{} rows with values of {} bytes, per second", setup.rows, setup.value_len);
     let tables = [
-        ranking(&title, &engines, &columns),
+        runs.ranking(&title, &columns),
         load::cost_table(setup, kinds, &engines),
         processor_table(kinds, &engines, &names),
     ];
@@ -216,23 +232,4 @@ fn processor_table(kinds: &[Kind], engines: &Value, rates: &[String]) -> Value {
         &[&["engine"], &columns[..]].concat(),
         kinds.iter().map(row),
     )
-}
-
-/// Each engine's rates, and mendb's over the best peer's.
-fn ranking(title: &str, engines: &Value, columns: &[&str]) -> Value {
-    let names = Vec::from_iter(engines.as_object().into_iter().flat_map(|engines| engines.keys()));
-    let line = |label: &str, cell: &dyn Fn(&str) -> Option<f64>| {
-        let cells = columns.iter().map(|column| json!(cell(column)));
-        Value::from_iter([json!(label)].into_iter().chain(cells))
-    };
-    let mut rows =
-        Vec::from_iter(names.iter().map(|name| line(name, &|column| engines[name][column].as_f64())));
-    if names.len() > 1 {
-        rows.push(line("mendb / best peer", &|column| {
-            let peers = names.iter().filter(|name| **name != "mendb");
-            let best = peers.filter_map(|name| engines[name][column].as_f64()).reduce(f64::max)?;
-            Some(engines["mendb"][column].as_f64()? / best)
-        }));
-    }
-    table(title, &[&["engine"], columns].concat(), rows)
 }

@@ -10,8 +10,7 @@ use serde_json::Value;
 
 use super::engines::{Engine, Kind};
 use super::{Setup, verify_all};
-use crate::timing::{rate, timed};
-use crate::usage::processor_time;
+use crate::timing::{rate, timed_with_processor};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(super) enum Rate {
@@ -70,12 +69,10 @@ pub(super) fn measure(
     verify_all(&*engine, setup.rows)?;
     let setup = &Setup { round: ROUNDS * setup.round, ..*setup };
     for rate in rates {
-        let busy_before = processor_time();
-        let (per_second, time) = timed(|| rate.measure(setup, &*engine))?;
-        let busy = processor_time() - busy_before;
+        let (per_second, took) = timed_with_processor(|| rate.measure(setup, &*engine))?;
         figures[rate.name(setup)] = per_second.into();
         figures["processor_us"][rate.name(setup)] =
-            (1e6 * busy.as_secs_f64() / (per_second * time.as_secs_f64())).into();
+            (1e6 * took.processor.as_secs_f64() / (per_second * took.time.as_secs_f64())).into();
     }
     verify_all(&*engine, setup.rows).map(drop)
 }

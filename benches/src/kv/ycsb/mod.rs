@@ -13,7 +13,7 @@ use self::properties::Operation;
 pub(super) use self::properties::Workload;
 use self::requests::Requests;
 use super::engines::{Engine, Kind};
-use super::{Setup, ranking, verified, verify_all};
+use super::{Runs, Setup, verified, verify_all};
 use crate::data;
 
 /// Loads the records, and gives the operations a second that follow.
@@ -53,7 +53,7 @@ fn run(workload: &Workload, engine: &dyn Engine) -> Result<f64> {
     Ok(workload.operations as f64 / time.as_secs_f64())
 }
 
-pub(super) fn compare(setup: &Setup<'_>, kinds: &[Kind], workloads: &[Workload]) -> Result<Value> {
+fn run_all(setup: &Setup<'_>, kinds: &[Kind], workloads: &[Workload]) -> Result<Value> {
     let mut engines = json!({});
     for workload in workloads {
         for kind in kinds {
@@ -62,7 +62,12 @@ pub(super) fn compare(setup: &Setup<'_>, kinds: &[Kind], workloads: &[Workload])
             engines[kind.name][&workload.name] = run(workload, &*engine)?.into();
         }
     }
+    Ok(engines)
+}
+
+pub(super) fn compare(setup: &Setup<'_>, kinds: &[Kind], workloads: &[Workload]) -> Result<Value> {
+    let runs = Runs::of(setup.runs, || run_all(setup, kinds, workloads))?;
     let names = Vec::from_iter(workloads.iter().map(|workload| workload.name.as_str()));
-    let tables = [ranking("YCSB on one thread, operations per second", &engines, &names)];
-    Ok(json!({ "tables": tables, "engines": engines }))
+    let tables = [runs.ranking("YCSB on one thread, operations per second", &names)];
+    Ok(json!({ "tables": tables, "engines": runs.medians() }))
 }
