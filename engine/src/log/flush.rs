@@ -8,7 +8,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use mendb_blockdev::{Address, AlignedBuf, BLOCK, Side, Volume, WriteBehind, ZONE_BLOCKS};
@@ -75,7 +74,7 @@ impl Log {
     /// to come again, so no one waits for them.
     pub(crate) fn flush_for_commit(&self, lsn: Lsn) -> Result<()> {
         if lsn > self.durable() {
-            self.arrivals.fetch_add(1, Relaxed);
+            self.arrivals.arrive();
         }
         self.flush_after(lsn, |writer| self.wait_for_group(&writer.last_flush))
     }
@@ -121,7 +120,7 @@ impl Log {
 
     /// Makes all that has been appended durable, and says how far that is.
     fn write_out(&self, writer: &mut Writer) -> Result<Lsn> {
-        let arrivals = self.arrivals.load(Relaxed);
+        let arrivals = self.arrivals.count();
         let began = Instant::now();
         let end = {
             let mut tail = self.tail.lock();
@@ -135,7 +134,7 @@ impl Log {
         writer.write_behind.finish().and_then(|()| self.volume.flush()).map_err(Error::device)?;
         writer.last_flush = LastFlush {
             arrivals,
-            group_size: self.arrivals.load(Relaxed) - writer.last_flush.arrivals,
+            group_size: self.arrivals.count() - writer.last_flush.arrivals,
             ended: Instant::now(),
             took: began.elapsed(),
         };
@@ -145,10 +144,7 @@ impl Log {
     /// Those whom the last flush served are often about to commit again. Waiting for them makes one group of two
     /// that would take turns.
     fn wait_for_group(&self, last: &LastFlush) {
-        let deadline = Instant::now() + last.took.min(MAX_GROUP_DELAY);
-        while self.arrivals.load(Relaxed) < last.arrivals + last.group_size && Instant::now() < deadline {
-            std::thread::yield_now();
-        }
+        self.arrivals.wait_for(last.arrivals + last.group_size, last.took.min(MAX_GROUP_DELAY));
     }
 
     fn first_unsent(&self, writer: &Writer) -> u64 {

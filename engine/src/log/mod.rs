@@ -8,6 +8,7 @@
 //! - No record is appended before the open has its epoch, nor to a store of format 1 before its upgrade.
 //! - After any failure to write the log, nothing more is appended or acknowledged.
 
+mod arrivals;
 mod block;
 mod buffer;
 mod flush;
@@ -27,6 +28,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 
 use mendb_blockdev::Volume;
 
+use self::arrivals::Arrivals;
 use self::buffer::Buffer;
 pub(crate) use self::flush::Wait;
 use self::flush::Writer;
@@ -59,8 +61,7 @@ pub(crate) struct Log {
     /// What ordinary records may still use.
     slack: AtomicI64,
     group: GroupCommit,
-    /// How often a commit has come to wait for a flush.
-    arrivals: AtomicU64,
+    arrivals: Arrivals,
     writer: Mutex<rank::LogWriter, Writer>,
     segments: RwLock<rank::LogSegments, Segments>,
     /// Segments that no block has been sent to, in space that may never have been written.

@@ -103,7 +103,7 @@ impl Log {
             slack: tail.slack().into(),
             tail: tail.into(),
             group: GroupCommit::new(end.0),
-            arrivals: 0.into(),
+            arrivals: Default::default(),
 
             segments: mark.segments.clone().into(),
             unwritten: Default::default(),
