@@ -74,8 +74,8 @@ fn writes_in_turn_go_on_without_direct_io_where_that_is_refused() {
     let mut bytes = AlignedBuf::zeroed(2 * BLOCK);
     bytes.fill(7);
     // Direct I/O refuses this offset, as some file systems refuse every one.
-    let ops =
-        target.write_during(&mut |start| start(WriteOp { offset: 1, buf: &bytes[..BLOCK], errno: None }));
+    let ops = target
+        .write_during(Box::new(|start| start(WriteOp { offset: 1, buf: &bytes[..BLOCK], errno: None })));
     assert_eq!(Vec::from_iter(ops.iter().map(|op| op.errno)), [None]);
     target.read_at(0, &mut bytes).unwrap();
     assert_eq!([0, 1, BLOCK, BLOCK + 1].map(|at| bytes[at]), [0, 7, 7, 0]);
@@ -91,10 +91,10 @@ fn a_panic_among_writes_waits_for_them_and_spoils_no_ring() {
     // More often than there are rings.
     for round in 0..20 {
         let panicked = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-            target.write_during(&mut |start| {
+            target.write_during(Box::new(|start| {
                 start(WriteOp { offset: round * BLOCK as u64, buf: &bytes[..BLOCK], errno: None });
                 std::panic::resume_unwind(Box::new(()));
-            })
+            }))
         }));
         assert!(panicked.is_err());
     }

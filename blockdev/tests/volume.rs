@@ -127,6 +127,28 @@ fn a_bad_block_among_writes_that_go_in_turn_is_moved_and_later_ones_follow_it() 
 }
 
 #[test]
+fn no_write_is_under_way_while_a_spare_may_be_sought() {
+    let (device, volume) = small();
+    for (fill, has_failed) in [(7, false), (8, true)] {
+        if has_failed {
+            volume.note_failure(a(11), BLOCK, Fault::Io(libc::EIO));
+        }
+        let mut blocks = AlignedBuf::zeroed(2 * BLOCK);
+        blocks.fill(fill);
+        let (first, second) = blocks.split_at_mut(BLOCK);
+        let written = volume.write_during(|start| {
+            start(a(10), first);
+            let has_started = device.peek(volume.offset_of(a(10)), BLOCK)[9] == fill;
+            assert_eq!(has_started, !has_failed);
+            start(a(11), second);
+        });
+        written.unwrap();
+        assert_eq!((read(&volume, a(10), 1), read(&volume, a(11), 1)), (Ok(fill), Ok(fill)));
+        assert_eq!(volume.stats().retired_blocks, u64::from(has_failed));
+    }
+}
+
+#[test]
 fn an_unknown_feature_is_refused() {
     let (device, volume) = small();
     for offset in volume.label_offsets() {

@@ -152,23 +152,17 @@ pub(super) fn run<T: Transfer>(file: &File, kind: BackendKind, ops: &mut [T]) {
     }
 
     for Request { ops: merged, len, result, .. } in requests {
-        let is_final_error = merged.len() == 1 && result < 0 && classify(-result) != Class::Transient;
-        for op in &order[merged] {
-            *ops[*op].errno() = if is_final_error {
-                Some(-result)
-            } else if result as usize == len {
-                None
-            } else {
-                ops[*op].alone(file).err().map(|error| error.raw_os_error().unwrap_or(libc::EIO))
-            };
+        for op in &order[merged.clone()] {
+            settle(file, &mut ops[*op], Outcome::of(result, len, merged.len()));
         }
     }
 }
 
-/// Sends each write that `work` starts through `in_flight`, and gives them all. One that falls short has `EAGAIN`.
+/// Sends each write that `work` starts through `in_flight`, and gives them all.
 pub(super) fn write_during<'a>(
+    file: &File,
     mut in_flight: InFlight<'_>,
-    work: &mut WriteWork<'_, 'a>,
+    work: WriteWork<'_, 'a>,
 ) -> Vec<WriteOp<'a>> {
     let mut ops = Vec::new();
     work(&mut |mut op| {
@@ -177,13 +171,37 @@ pub(super) fn write_during<'a>(
         ops.push(op);
     });
     for (op, result) in ops.iter_mut().zip(in_flight.finish()) {
-        op.errno = match usize::try_from(result) {
-            Ok(written) if written == op.buf.len() => None,
-            Ok(_) => Some(libc::EAGAIN),
-            Err(_) => Some(-result),
-        };
+        settle(file, op, Outcome::of(result, op.buf.len(), 1));
     }
     ops
+}
+
+/// What the result of a request means for each of its operations.
+#[derive(Clone, Copy)]
+enum Outcome {
+    Done,
+    Failed(i32),
+    /// It fell short, may pass if it is tried again, or does not say which operation has failed.
+    Unknown,
+}
+
+impl Outcome {
+    /// For a request of `len` bytes, into which so many `ops` were merged.
+    fn of(result: i32, len: usize, ops: usize) -> Outcome {
+        match usize::try_from(result) {
+            Ok(moved) if moved == len => Outcome::Done,
+            Err(_) if ops == 1 && classify(-result) != Class::Transient => Outcome::Failed(-result),
+            _ => Outcome::Unknown,
+        }
+    }
+}
+
+fn settle<T: Transfer>(file: &File, op: &mut T, outcome: Outcome) {
+    *op.errno() = match outcome {
+        Outcome::Done => None,
+        Outcome::Failed(errno) => Some(errno),
+        Outcome::Unknown => op.alone(file).err().map(|error| error.raw_os_error().unwrap_or(libc::EIO)),
+    };
 }
 
 #[cfg(test)]
@@ -199,5 +217,23 @@ mod tests {
             Ok(counts.next().expect("no try follows one that made no progress"))
         });
         assert_eq!((end.unwrap(), starts), (3 * BLOCK + 100, vec![0, BLOCK, 3 * BLOCK]));
+    }
+
+    /// The errno of a write of two blocks whose request gave `result`, and the bytes that were written after that.
+    fn after(result: i32, merged: usize) -> (Option<i32>, u64) {
+        let file = tempfile::tempfile().unwrap();
+        let mut op = WriteOp { offset: 0, buf: &[1; 2 * BLOCK], errno: None };
+        settle(&file, &mut op, Outcome::of(result, merged * 2 * BLOCK, merged));
+        (op.errno, file.metadata().unwrap().len())
+    }
+
+    #[test]
+    fn a_write_is_done_again_only_if_its_request_leaves_that_in_doubt() {
+        let again = (None, 2 * BLOCK as u64);
+        assert_eq!(after(2 * BLOCK as i32, 1), (None, 0));
+        assert_eq!(after(BLOCK as i32, 1), again);
+        assert_eq!(after(-libc::EAGAIN, 1), again);
+        assert_eq!(after(-libc::EIO, 1), (Some(libc::EIO), 0));
+        assert_eq!(after(-libc::EIO, 2), again);
     }
 }

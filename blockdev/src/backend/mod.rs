@@ -26,9 +26,9 @@ pub trait Backend: Send + Sync {
     /// Carries out every write, in any order.
     fn write(&self, ops: &mut [WriteOp<'_>]);
 
-    /// Calls `work` once, and carries out the writes that it starts, where it can while `work` goes on. Gives them all
+    /// Calls `work`, and carries out the writes that it starts, where it can while `work` goes on. Gives them all
     /// in that order, once they have ended. `work` must not wait for long.
-    fn write_during<'a>(&self, work: &mut WriteWork<'_, 'a>) -> Vec<WriteOp<'a>> {
+    fn write_during<'a>(&self, work: WriteWork<'_, 'a>) -> Vec<WriteOp<'a>> {
         write_after(self, work)
     }
 
@@ -92,12 +92,12 @@ pub trait Backend: Send + Sync {
 }
 
 /// It gets a function that starts a write.
-pub(crate) type WriteWork<'w, 'a> = dyn FnMut(&mut dyn FnMut(WriteOp<'a>)) + 'w;
+pub(crate) type WriteWork<'w, 'a> = Box<dyn FnOnce(&mut dyn FnMut(WriteOp<'a>)) + 'w>;
 
 /// [`Backend::write_during`] as one batch.
 pub(crate) fn write_after<'a>(
     backend: &(impl Backend + ?Sized),
-    work: &mut WriteWork<'_, 'a>,
+    work: WriteWork<'_, 'a>,
 ) -> Vec<WriteOp<'a>> {
     let mut ops = Vec::new();
     work(&mut |op| ops.push(op));

@@ -21,7 +21,6 @@ use super::{
     Access, Backend, BackendKind, Extent, IoMode, ReadOp, WriteOp, WriteWork, file_space, page_cache,
     write_after,
 };
-use crate::errno::{Class, classify};
 use crate::fork::ProcessFile;
 use crate::{AlignedBuf, BLOCK, Error, ZONE_BYTES, errno};
 
@@ -140,7 +139,14 @@ impl Target {
         };
         let was_direct = self.is_direct();
         batch::run(file, self.kind, ops);
-        if was_direct && ops.iter_mut().any(|op| *op.errno() == Some(libc::EINVAL)) {
+        if was_direct {
+            self.fall_back_if_refused(file, ops);
+        }
+    }
+
+    /// After direct I/O: does it again through the page cache, if the file system has refused it.
+    fn fall_back_if_refused<T: Transfer>(&self, file: &File, ops: &mut [T]) {
+        if ops.iter_mut().any(|op| *op.errno() == Some(libc::EINVAL)) {
             self.leave_direct(io::Error::from_raw_os_error(libc::EINVAL));
             batch::run(file, self.kind, ops);
         }
@@ -164,16 +170,19 @@ impl Backend for Target {
         self.run(ops);
     }
 
-    fn write_during<'a>(&self, work: &mut WriteWork<'_, 'a>) -> Vec<WriteOp<'a>> {
-        let file = self.file.get().ok().filter(|_| self.kind == BackendKind::Uring);
-        let Some(in_flight) = file.and_then(InFlight::new) else { return write_after(self, work) };
-        let mut ops = batch::write_during(in_flight, work);
-        // A batch knows what to do about a short write, and about a refusal of direct I/O.
-        let needs_batch = |errno| errno == libc::EINVAL || classify(errno) == Class::Transient;
-        for op in ops.iter_mut().filter(|op| op.errno.is_some_and(needs_batch)) {
-            self.write(std::slice::from_mut(op));
+    fn write_during<'a>(&self, work: WriteWork<'_, 'a>) -> Vec<WriteOp<'a>> {
+        if self.kind == BackendKind::Uring
+            && let Ok(file) = self.file.get()
+            && let Some(in_flight) = InFlight::new(file)
+        {
+            let was_direct = self.is_direct();
+            let mut ops = batch::write_during(file, in_flight, work);
+            if was_direct {
+                self.fall_back_if_refused(file, &mut ops);
+            }
+            return ops;
         }
-        ops
+        write_after(self, work)
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -102,8 +102,8 @@ fn check_system_calls() -> io::Result<()> {
     Ok(())
 }
 
-/// A slot with a ring in it. `None` if all are borrowed.
-fn borrow() -> io::Result<Option<MutexGuard<'static, Option<Ring>>>> {
+/// `None` if all are borrowed.
+fn borrow() -> io::Result<Option<SharedRing>> {
     let try_lock = |slot: &'static Mutex<Option<Ring>>| match slot.try_lock() {
         Ok(slot) => Some(slot),
         // A borrower empties its ring also when it panics.
@@ -114,18 +114,17 @@ fn borrow() -> io::Result<Option<MutexGuard<'static, Option<Ring>>>> {
     if !slot.as_ref().is_some_and(|ring| ring.owner.is_current()) {
         *slot = Some(Ring::new(DEPTH)?);
     }
-    Ok(Some(slot))
+    Ok(Some(SharedRing(slot)))
 }
 
 /// Why io_uring cannot do our I/O, if it cannot.
 pub(super) fn probe() -> io::Result<()> {
     check_system_calls()?;
     // If all rings are at work, they work.
-    let Some(slot) = borrow()? else { return Ok(()) };
-    let ring = slot.as_ref().expect("a borrowed slot has a ring");
+    let Some(mut ring) = borrow()? else { return Ok(()) };
     let mut probe = Probe::new();
     // Linux 5.1 to 5.5 set a ring up, but have neither plain reads and writes nor this question.
-    let answered = ring.uring.submitter().register_probe(&mut probe).is_ok();
+    let answered = ring.get().uring.submitter().register_probe(&mut probe).is_ok();
     if answered && OPERATIONS.iter().all(|code| probe.is_supported(*code)) {
         Ok(())
     } else {
@@ -139,7 +138,7 @@ pub(super) struct SharedRing(MutexGuard<'static, Option<Ring>>);
 impl SharedRing {
     /// `None` if no ring is to be had.
     pub(super) fn borrow() -> Option<SharedRing> {
-        if MAY_USE_RINGS.with(|may| *may) { borrow().ok()?.map(SharedRing) } else { None }
+        if MAY_USE_RINGS.with(|may| *may) { borrow().ok()? } else { None }
     }
 
     pub(super) fn get(&mut self) -> &mut Ring {

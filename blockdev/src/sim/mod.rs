@@ -303,7 +303,7 @@ impl Backend for Simulator {
     }
 
     /// Each block counts as an I/O, so that a cut or a fault can fall anywhere within a long write.
-    fn write_during<'a>(&self, work: &mut WriteWork<'_, 'a>) -> Vec<WriteOp<'a>> {
+    fn write_during<'a>(&self, work: WriteWork<'_, 'a>) -> Vec<WriteOp<'a>> {
         let mut ops = Vec::new();
         work(&mut |mut op| {
             let mut state = self.state.lock();

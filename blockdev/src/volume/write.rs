@@ -49,29 +49,25 @@ impl Volume {
     pub fn write(&self, writes: &mut [PageWrite<'_>]) -> Result<(), Error> {
         self.prepare_write().inspect_err(|error| fail_all(writes, error))?;
         for write in writes.iter_mut() {
-            assert!(write.at.zone() < self.zones(), "a page is written within the volume");
             write.error = None;
-            seal::seal(self.key(write.at), write.at, write.buf);
+            self.seal(write.at, write.buf);
             self.retire_failed_blocks(write.at, write.buf.len());
         }
         let mut ops = Vec::with_capacity(writes.len());
         let mut owners = Vec::with_capacity(writes.len());
+        let mut firsts = Vec::with_capacity(writes.len());
         for (owner, write) in writes.iter().enumerate() {
-            let mut rest = &*write.buf;
-            self.pieces(write.at, rest.len(), |offset, len| {
-                ops.push(WriteOp { offset, buf: rest.split_off(..len).expect("pieces add up"), errno: None });
+            self.write_ops(write.at, write.buf, |first, op| {
                 owners.push(owner);
+                firsts.push(first);
+                ops.push(op);
             });
         }
         if !ops.is_empty() {
-            retry::write(&*self.backend, &mut ops);
+            self.backend.write(&mut ops);
         }
-        self.counters.bytes_written.fetch_add(ops.iter().map(|op| op.buf.len() as u64).sum(), Relaxed);
-        let failed: Vec<(usize, i32)> =
-            owners.into_iter().zip(ops).filter_map(|(owner, op)| Some((owner, op.errno?))).collect();
-        for (owner, errno) in failed {
-            let write = &mut writes[owner];
-            write.error = self.conclude(write.at, write.buf, Some(errno)).err();
+        for (op, error) in self.conclude(ops, &firsts) {
+            writes[owners[op]].error.get_or_insert(error);
         }
         first_error(writes)
     }
@@ -84,50 +80,62 @@ impl Volume {
         work: impl FnOnce(&mut dyn FnMut(Address, &'a mut [u8]) -> &'a [u8]),
     ) -> Result<(), Error> {
         self.prepare_write()?;
-        let mut work = Some(work);
-        let mut addresses = Vec::new();
         // Finding a spare may take long, so no write is under way meanwhile.
         let may_retire = self.has_failed.load(Acquire);
-        let work: &mut WriteWork<'_, 'a> = &mut |start| {
-            work.take().expect("a backend calls this once")(&mut |first, blocks| {
-                assert!(first.zone() < self.zones(), "a page is written within the volume");
-                for (i, block) in (0..).zip(blocks.chunks_mut(BLOCK)) {
-                    seal::seal(self.key(first), first.plus(i), block);
-                }
+        let mut firsts = Vec::new();
+        let work: WriteWork<'_, 'a> = Box::new(|start| {
+            work(&mut |first, blocks| {
+                (0..).zip(blocks.chunks_mut(BLOCK)).for_each(|(i, block)| self.seal(first.plus(i), block));
                 if may_retire {
                     self.retire_failed_blocks(first, blocks.len());
                 }
-                let blocks: &'a [u8] = blocks;
-                let mut done = 0;
-                self.pieces(first, blocks.len(), |offset, len| {
-                    addresses.push(first.plus((done / BLOCK) as u64));
-                    start(WriteOp { offset, buf: &blocks[done..][..len], errno: None });
-                    done += len;
+                self.write_ops(first, blocks, |first, op| {
+                    firsts.push(first);
+                    start(op);
                 });
                 blocks
-            });
-        };
-        let mut ops =
+            })
+        });
+        let ops =
             if may_retire { write_after(&*self.backend, work) } else { self.backend.write_during(work) };
-        retry::write_again(&*self.backend, &mut ops);
-        self.counters.bytes_written.fetch_add(ops.iter().map(|op| op.buf.len() as u64).sum(), Relaxed);
-        let mut result = Ok(());
-        for (op, first) in ops.iter().zip(addresses) {
-            result = result.and(self.conclude(first, op.buf, op.errno));
-        }
-        result
+        self.conclude(ops, &firsts).into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
     }
 
-    /// After a write of these blocks: finds and moves the bad ones, if `errno` blames any.
-    fn conclude(&self, first: Address, blocks: &[u8], errno: Option<i32>) -> Result<(), Error> {
-        match errno {
-            None => Ok(()),
-            Some(errno) if is_media_error(errno) => (0..)
-                .zip(blocks.chunks(BLOCK))
-                .map(|(i, block)| self.write_block((first.plus(i), block)))
-                .fold(Ok(()), Result::and),
-            Some(errno) => Err(Error::errno("write", errno)),
+    fn seal(&self, at: Address, page: &mut [u8]) {
+        assert!(at.zone() < self.zones(), "a page is written within the volume");
+        seal::seal(self.key(at), at, page);
+    }
+
+    /// Gives `each` the write of each stretch of the device that these blocks lie on, with its first block.
+    fn write_ops<'a>(&self, first: Address, blocks: &'a [u8], mut each: impl FnMut(Address, WriteOp<'a>)) {
+        let mut done = 0;
+        self.pieces(first, blocks.len(), |offset, len| {
+            each(
+                first.plus((done / BLOCK) as u64),
+                WriteOp { offset, buf: &blocks[done..][..len], errno: None },
+            );
+            done += len;
+        });
+    }
+
+    /// After the first try of `ops`: gives those that failed a second one, and then finds and moves their bad blocks.
+    /// `firsts` has the first block of each. Gives the errors that are left, each with its place in `ops`.
+    fn conclude(&self, mut ops: Vec<WriteOp<'_>>, firsts: &[Address]) -> Vec<(usize, Error)> {
+        retry::write_again(&*self.backend, &mut ops);
+        self.counters.bytes_written.fetch_add(ops.iter().map(|op| op.buf.len() as u64).sum(), Relaxed);
+        let mut errors = Vec::new();
+        for (place, (op, first)) in ops.iter().zip(firsts).enumerate() {
+            let result = match op.errno {
+                None => continue,
+                Some(errno) if is_media_error(errno) => (0..)
+                    .zip(op.buf.chunks(BLOCK))
+                    .map(|(i, block)| self.write_block((first.plus(i), block)))
+                    .fold(Ok(()), Result::and),
+                Some(errno) => Err(Error::errno("write", errno)),
+            };
+            errors.extend(result.err().map(|error| (place, error)));
         }
+        errors
     }
 
     /// Writes one block, and moves it until that works.
