@@ -33,15 +33,27 @@ pub(crate) struct Args {
     output: Output,
 }
 
-/// Each but the flush has a count, and a length in bytes. The requests of one step go in one submission.
+/// Lengths are in bytes. The requests of one step go in one submission.
 #[derive(Clone, Copy)]
 enum Step {
     /// Makes random values, in memory that is at hand.
-    Rows(usize, usize),
-    Read(usize, usize),
+    Rows {
+        count: usize,
+        len: usize,
+    },
+    Read {
+        count: usize,
+        len: usize,
+    },
     /// Reads the blocks of images that start anywhere in a block.
-    Images(usize, usize),
-    Write(usize, usize),
+    Images {
+        count: usize,
+        len: usize,
+    },
+    Write {
+        count: usize,
+        len: usize,
+    },
     Flush,
 }
 
@@ -68,35 +80,41 @@ const PATTERNS: [Pattern; 10] = [
         title: "commits of one block",
         units: 1,
         space: Space::Written,
-        steps: &[Write(1, BLOCK), Flush],
+        steps: &[Write { count: 1, len: BLOCK }, Flush],
     },
     Pattern {
         name: "two_copies",
         title: "commits of two distant blocks",
         units: 1,
         space: Space::Written,
-        steps: &[Write(2, BLOCK), Flush],
+        steps: &[Write { count: 2, len: BLOCK }, Flush],
     },
     Pattern {
         name: "load_small",
         title: "rows of 100 bytes, loaded",
         units: 1000,
         space: Space::New,
-        steps: &[Rows(1000, 100), Write(3, 268 * KIB), Flush],
+        steps: &[Rows { count: 1000, len: 100 }, Write { count: 3, len: 268 * KIB }, Flush],
     },
     Pattern {
         name: "load_1000",
         title: "rows of 1,000 bytes, loaded",
         units: 100,
         space: Space::New,
-        steps: &[Rows(100, 1000), Write(3, 180 * KIB), Flush],
+        steps: &[Rows { count: 100, len: 1000 }, Write { count: 3, len: 180 * KIB }, Flush],
     },
     Pattern {
         name: "update_cold",
         title: "rows of 1,000 bytes, updated out of cache",
         units: 100,
         space: Space::Written,
-        steps: &[Rows(100, 1000), Images(93, 2600), Read(1, 300 * KIB), Write(4, 212 * KIB), Flush],
+        steps: &[
+            Rows { count: 100, len: 1000 },
+            Images { count: 93, len: 2600 },
+            Read { count: 1, len: 300 * KIB },
+            Write { count: 4, len: 212 * KIB },
+            Flush,
+        ],
     },
     Pattern {
         name: "update_large",
@@ -104,15 +122,15 @@ const PATTERNS: [Pattern; 10] = [
         units: 4,
         space: Space::Written,
         steps: &[
-            Rows(4, MIB),
-            Write(2, BLOCK),
+            Rows { count: 4, len: MIB },
+            Write { count: 2, len: BLOCK },
             Flush,
-            Write(18, 264 * KIB),
+            Write { count: 18, len: 264 * KIB },
             Flush,
-            Write(2, 64 * KIB),
+            Write { count: 2, len: 64 * KIB },
             Flush,
-            Read(10, 256 * KIB),
-            Write(18, 144 * KIB),
+            Read { count: 10, len: 256 * KIB },
+            Write { count: 18, len: 144 * KIB },
         ],
     },
     Pattern {
@@ -120,22 +138,28 @@ const PATTERNS: [Pattern; 10] = [
         title: "cold gets, 32 at once",
         units: 32,
         space: Space::Written,
-        steps: &[Images(29, 2400)],
+        steps: &[Images { count: 29, len: 2400 }],
     },
     Pattern {
         name: "get_128",
         title: "cold gets, 128 at once",
         units: 128,
         space: Space::Written,
-        steps: &[Images(116, 2400)],
+        steps: &[Images { count: 116, len: 2400 }],
     },
-    Pattern { name: "write", title: "MiB written", units: 4, space: Space::New, steps: &[Write(4, MIB)] },
+    Pattern {
+        name: "write",
+        title: "MiB written",
+        units: 4,
+        space: Space::New,
+        steps: &[Write { count: 4, len: MIB }],
+    },
     Pattern {
         name: "restore",
         title: "MiB read, and written with parity",
         units: 4,
         space: Space::New,
-        steps: &[Read(4, MIB), Write(18, 256 * KIB)],
+        steps: &[Read { count: 4, len: MIB }, Write { count: 18, len: 256 * KIB }],
     },
 ];
 
@@ -205,7 +229,7 @@ fn measure(
     buffer: &mut [u8],
     round: Duration,
 ) -> Result<f64> {
-    let lane_bytes = |step: &Step| if let Write(_, len) = step { *len } else { 0 };
+    let lane_bytes = |step: &Step| if let Write { len, .. } = step { *len } else { 0 };
     let passes_in_a_lane = LANE_BYTES / pattern.steps.iter().map(lane_bytes).sum::<usize>().max(1);
     let started = Instant::now();
     let mut passes = 0;
@@ -236,13 +260,13 @@ fn take(
 ) -> Result<()> {
     let errno = match step {
         Flush => return Ok(target.flush()?),
-        Rows(count, len) => {
+        Rows { count, len } => {
             fastrand::Rng::new().fill(&mut buffer[..count * len]);
             return Ok(());
         }
-        Read(count, len) | Images(count, len) => {
+        Read { count, len } | Images { count, len } => {
             let most = len.next_multiple_of(BLOCK) + BLOCK;
-            let start = || if matches!(step, Images(..)) { fastrand::usize(..BLOCK) } else { 0 };
+            let start = || if matches!(step, Images { .. }) { fastrand::usize(..BLOCK) } else { 0 };
             let stride = LANES * LANE_BYTES / count / BLOCK;
             let offset = |i: usize| ((i * stride + fastrand::usize(..stride - most / BLOCK)) * BLOCK) as u64;
             let buffers =
@@ -253,7 +277,7 @@ fn take(
             source.read(&mut ops);
             ops.iter().find_map(|op| op.errno)
         }
-        Write(count, len) => {
+        Write { count, len } => {
             let offset = |lane: usize| (lane * LANE_BYTES + position) as u64;
             let buffers = buffer.chunks(len).take(count).enumerate();
             let mut ops =

@@ -86,7 +86,12 @@ pub(crate) fn rate(
     Ok(done? as f64 / started.elapsed().as_secs_f64())
 }
 
-pub(crate) fn median(mut values: Vec<f64>) -> f64 {
+/// Zero if there are no values.
+pub(crate) fn median(values: Vec<f64>) -> f64 {
+    median_if_any(values).unwrap_or(0.0)
+}
+
+pub(crate) fn median_if_any(mut values: Vec<f64>) -> Option<f64> {
     values.sort_by(f64::total_cmp);
-    values.get(values.len() / 2).copied().unwrap_or(0.0)
+    values.get(values.len() / 2).copied()
 }

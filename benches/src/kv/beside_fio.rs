@@ -7,12 +7,11 @@ use mendb::{Options, Restore};
 use serde_json::{Value, json};
 
 use super::engines::{Mendb, right};
-use super::{Setup, verified, verify_all};
+use super::{ROUNDS, Setup, verified, verify_all};
 use crate::io::{fio_random_reads, fio_sequential_reads, fio_sequential_writes};
-use crate::timing::{median, rate, timed, timed_with_processor};
+use crate::timing::{median, median_if_any, rate, timed, timed_with_processor};
 use crate::usage::allocated;
 
-const ROUNDS: usize = 3;
 const MIB: f64 = (1 << 20) as f64;
 
 /// Medians over the rounds.
@@ -29,10 +28,7 @@ fn in_turns(mut ours: impl FnMut() -> Result<f64>, fio: impl Fn() -> Result<f64>
         rates.push(rate);
         ratios.extend(fio().ok().map(|fio| rate / fio));
     }
-    Ok(Compared {
-        rate: median(rates),
-        over_fio: if ratios.is_empty() { None } else { Some(median(ratios)) },
-    })
+    Ok(Compared { rate: median(rates), over_fio: median_if_any(ratios) })
 }
 
 /// fio writes a new file of the backup's size.

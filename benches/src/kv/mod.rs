@@ -25,6 +25,8 @@ use crate::timing::rate;
 use crate::usage::memory_limit;
 
 const MAX_VALUE_LEN: i64 = 1 << 20;
+/// Of each measurement.
+const ROUNDS: u32 = 3;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -215,8 +217,8 @@ fn compare(setup: &Setup<'_>, kinds: &[Kind], rates: &[Rate], with_bulk: bool) -
     let title = format!("{} rows with values of {} bytes, per second", setup.rows, setup.value_len);
     let tables = [
         runs.ranking(&title, &columns),
-        load::cost_table(setup, kinds, &engines),
-        processor_table(kinds, &engines, &names),
+        load::cost_table(setup, kinds, engines),
+        processor_table(kinds, engines, &names),
     ];
     Ok(json!({ "rows": setup.rows, "value_size": setup.value_len, "engines": engines, "tables": tables }))
 }

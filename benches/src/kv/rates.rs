@@ -9,7 +9,7 @@ use anyhow::Result;
 use serde_json::Value;
 
 use super::engines::{Engine, Kind};
-use super::{Setup, verify_all};
+use super::{ROUNDS, Setup, verify_all};
 use crate::timing::{rate, timed_with_processor};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -48,10 +48,8 @@ impl Rate {
     }
 }
 
-/// Each rate is the mean over so many rounds, which follow each other at once.
-const ROUNDS: u32 = 3;
-
-/// Adds the rates to `figures`. `loaded` holds the engine's closed store.
+/// Adds the rates to `figures`, each as the mean over rounds that follow each other at once.
+/// `loaded` holds the engine's closed store.
 pub(super) fn measure(
     setup: &Setup<'_>,
     kind: Kind,

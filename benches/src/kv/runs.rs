@@ -4,20 +4,24 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use crate::results::table;
-use crate::timing::median;
+use crate::timing::median_if_any;
 
-/// Each is an object with the figures of each engine.
-pub(super) struct Runs(Vec<Value>);
+pub(super) struct Runs {
+    /// Each is an object with the figures of each engine.
+    runs: Vec<Value>,
+    medians: Value,
+}
 
 impl Runs {
     /// `count` is one at least.
     pub(super) fn of(count: u32, mut run: impl FnMut() -> Result<Value>) -> Result<Runs> {
-        (0..count).map(|_| run()).collect::<Result<_>>().map(Runs)
+        let runs: Vec<Value> = (0..count).map(|_| run()).collect::<Result<_>>()?;
+        Ok(Runs { medians: median_of(Vec::from_iter(&runs)), runs })
     }
 
     /// Like one run.
-    pub(super) fn medians(&self) -> Value {
-        median_of(Vec::from_iter(&self.0))
+    pub(super) fn medians(&self) -> &Value {
+        &self.medians
     }
 
     /// Each engine's rates, and mendb's over the best peer's.
@@ -27,17 +31,14 @@ impl Runs {
                 [json!(label)].into_iter().chain(columns.iter().map(|column| json!(cell(column)))),
             )
         };
-        let medians = self.medians();
-        let engines = medians.as_object().into_iter().flatten();
+        let engines = self.medians.as_object().into_iter().flatten();
         let mut rows =
             Vec::from_iter(engines.map(|(name, figures)| line(name, &|column| figures[column].as_f64())));
         let ratios =
-            |column: &str| Vec::from_iter(self.0.iter().filter_map(|run| over_best_peer(run, column)));
+            |column: &str| Vec::from_iter(self.runs.iter().filter_map(|run| over_best_peer(run, column)));
         if rows.len() > 1 {
-            rows.push(line("mendb / best peer", &|column| {
-                Some(ratios(column)).filter(|all| !all.is_empty()).map(median)
-            }));
-            if self.0.len() > 1 {
+            rows.push(line("mendb / best peer", &|column| median_if_any(ratios(column))));
+            if self.runs.len() > 1 {
                 rows.push(line("the lowest of those", &|column| ratios(column).into_iter().reduce(f64::min)));
                 rows.push(line("the highest", &|column| ratios(column).into_iter().reduce(f64::max)));
             }
@@ -71,11 +72,13 @@ mod tests {
 
     #[test]
     fn ratios_are_taken_within_each_run_and_a_failed_engine_leaves_the_others_their_figures() {
-        let runs = Runs(vec![
+        let mut each = [
             json!({ "mendb": { "get": 10 }, "peer": { "out_of_memory": true }, "slow": { "get": 5 } }),
             json!({ "mendb": { "get": 30 }, "peer": { "get": 10 }, "slow": { "get": 1 } }),
             json!({ "mendb": { "get": 20 }, "peer": { "get": 40 }, "slow": { "get": 2 } }),
-        ]);
+        ]
+        .into_iter();
+        let runs = Runs::of(each.len() as u32, || Ok(each.next().unwrap())).unwrap();
         assert_eq!(runs.medians()["peer"], json!({ "out_of_memory": true, "get": 40 }));
         let rows = &runs.ranking("title", &["get"])["rows"];
         let cells = Vec::from_iter((0..6).map(|row| rows[row][1].as_f64().unwrap()));

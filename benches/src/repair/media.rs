@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::subject::Subject;
 use crate::data::{self, VALUE_LEN};
 use crate::results::table;
-use crate::timing::{median, timed};
+use crate::timing::{median, median_if_any, timed};
 
 const MIB: f64 = (1 << 20) as f64;
 
@@ -44,7 +44,7 @@ pub(super) fn run(subject: &Subject, dir: &Path, quick: bool) -> Result<Media> {
         fios.extend(crate::io::fio_sequential_writes(&dir.join("fio"), report.bytes).ok());
         drop(remove_file(dir.join("fio")));
     }
-    let fio = (!fios.is_empty()).then(|| median(fios));
+    let fio = median_if_any(fios);
     let line = |name: &str, rate: f64, copies: f64| {
         json!([name, rate, rate * copies, fio, fio.map(|fio| rate / fio), fio.map(|fio| rate * copies / fio)])
     };
