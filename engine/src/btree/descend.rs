@@ -3,11 +3,11 @@
 //! A descent never waits for the device with a latch held: it lets go, loads or rebuilds the page, and starts
 //! again from the root.
 
-use super::Trees;
+use super::{Path, Trees};
 use crate::counters::{Counter, count};
 use crate::ids::{PageId, TreeId};
 use crate::page::Node;
-use crate::pool::{Guard, Loaded, Mode};
+use crate::pool::{ChildFrames, Guard, Loaded, Mode};
 use crate::recovery::Loss;
 use crate::{Error, Result};
 
@@ -37,11 +37,20 @@ pub(super) enum Pointer {
     Foster,
 }
 
-/// Why a descent had to let go: a page is not in the cache, or is not what its parent takes it for. Each comes with
-/// the parent, still latched, and its pointer, unless the page is the root.
-enum Stop<'a> {
-    Absent(PageId, Option<(Guard<'a>, Pointer)>),
-    Mismatch(PageId, Option<(Guard<'a>, Pointer)>),
+/// Why a descent cannot go on to a page.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Obstacle {
+    NotInCache,
+    /// It is not what its parent takes it for.
+    Mismatch,
+}
+
+/// Where a descent had to let go.
+struct Stop<'a> {
+    obstacle: Obstacle,
+    page: PageId,
+    /// The parent, still latched, and its pointer. `None` for the root.
+    from: Option<(Guard<'a>, Pointer)>,
 }
 
 /// What earlier tries of one descent have found.
@@ -182,34 +191,34 @@ impl Trees {
 
     /// A branch two levels above the leaf for `key`, or the root if that is lower, from which the descents for
     /// neighbouring keys can start. Does no I/O.
-    pub(crate) fn branch_above(&self, tree: TreeId, key: &[u8]) -> Option<Guard<'_>> {
+    pub(crate) fn branch_above(&self, tree: TreeId, key: &[u8], path: &mut Path) -> Option<Guard<'_>> {
         let root = self.root(tree, Mode::Shared).ok()?;
-        let branch = self.descend_from(root, None, Seek::At(key), Mode::Shared, 2, &mut |_| {}).ok()?;
+        let branch = self
+            .descend_from(root, None, Seek::At(key), Mode::Shared, 2, &mut |node| path.visit(node))
+            .ok()?;
         if branch.node().is_leaf() { None } else { Some(branch) }
     }
 
     /// The leaf for `key`, latched exclusively, if it lies beneath `branch` and nothing on the way must be loaded.
     #[inline]
-    pub(crate) fn leaf_beneath(&self, branch: &Guard<'_>, key: &[u8]) -> Option<Guard<'_>> {
+    pub(crate) fn leaf_beneath(&self, branch: &Guard<'_>, key: &[u8], path: &mut Path) -> Option<Guard<'_>> {
         let (node, seek) = (branch.node(), Seek::At(key));
         if !node.covers(key) {
             return None;
         }
         count(Counter::Descents);
-        let pointer = Pointer::toward(node, seek)?;
-        let child = self.step(pointer.page(node), Mode::Exclusive, node.level() == 1)?;
-        if !pointer.agrees(node, child.node()) {
-            return None;
-        }
-        self.descend_from(child, Some(branch.page()), seek, Mode::Exclusive, 0, &mut |_| {}).ok()
+        let child = self.follow(node, Pointer::toward(node, seek)?, None, Mode::Exclusive).ok()?;
+        self.descend_from(child, Some(branch.page()), seek, Mode::Exclusive, 0, &mut |node| path.visit(node))
+            .ok()
     }
 
     #[inline(always)]
     fn root(&self, tree: TreeId, mode: Mode) -> Result<Guard<'_>, Stop<'_>> {
-        let Some(guard) = self.step(tree.0, mode, false) else { return Err(Stop::Absent(tree.0, None)) };
+        let stop = |obstacle| Stop { obstacle, page: tree.0, from: None };
+        let Some(guard) = self.step(tree.0, mode, false) else { return Err(stop(Obstacle::NotInCache)) };
         let root = guard.node();
         if root.tree() != tree || !root.low().is_empty() || root.high().is_some() {
-            return Err(Stop::Mismatch(tree.0, None));
+            return Err(stop(Obstacle::Mismatch));
         }
         Ok(guard)
     }
@@ -228,25 +237,54 @@ impl Trees {
         loop {
             let node = guard.node();
             visit(node);
+            // Writers' guesses would not pay: a batch has fetched its leaves already, and a commit takes far longer.
+            let is_for_reader = mode == Mode::Shared && level == 0;
+            let guesses = if is_for_reader { guard.child_frames() } else { None };
+            guesses.inspect(ChildFrames::prefetch);
             let Some(pointer) = Pointer::toward(node, seek) else { return Ok(guard) };
-            let leaf_next = match pointer {
-                Pointer::Foster => node.is_leaf(),
-                Pointer::Child(_) if node.level() <= level => return Ok(guard),
-                Pointer::Child(_) => node.level() == 1,
-            };
-            let page = pointer.page(node);
-            // Damaged pointers may form a cycle, and this thread would wait for its own latch.
-            if Some(page) == held {
-                return Err(Stop::Mismatch(page, Some((guard, pointer))));
+            if let Pointer::Child(slot) = pointer {
+                if node.level() <= level {
+                    return Ok(guard);
+                }
+                if let Some(guesses) = guesses {
+                    guesses.prefetch_child(slot);
+                } else if is_for_reader && node.level() == 2 {
+                    self.pool.prefetch_branch(node.child(slot));
+                }
             }
-            let Some(child) = self.step(page, mode, leaf_next) else {
-                return Err(Stop::Absent(page, Some((guard, pointer))));
+            let child = match self.follow(node, pointer, held, mode) {
+                Ok(child) => child,
+                Err(obstacle) => {
+                    return Err(Stop { obstacle, page: pointer.page(node), from: Some((guard, pointer)) });
+                }
             };
-            if !pointer.agrees(node, child.node()) {
-                return Err(Stop::Mismatch(page, Some((guard, pointer))));
+            if let (Some(guesses), Pointer::Child(slot)) = (guesses, pointer) {
+                guesses.note(slot, &child);
             }
             guard = child;
         }
+    }
+
+    /// Latches the node that `pointer` leads to, and checks its fences.
+    #[inline(always)]
+    fn follow(
+        &self,
+        node: Node<'_>,
+        pointer: Pointer,
+        held: Option<PageId>,
+        mode: Mode,
+    ) -> Result<Guard<'_>, Obstacle> {
+        let leaf_expected = match pointer {
+            Pointer::Foster => node.is_leaf(),
+            Pointer::Child(_) => node.level() == 1,
+        };
+        let page = pointer.page(node);
+        // Damaged pointers may form a cycle, and this thread would wait for its own latch.
+        if Some(page) == held {
+            return Err(Obstacle::Mismatch);
+        }
+        let child = self.step(page, mode, leaf_expected).ok_or(Obstacle::NotInCache)?;
+        if pointer.agrees(node, child.node()) { Ok(child) } else { Err(Obstacle::Mismatch) }
     }
 
     /// Latches a leaf in `mode`, and a branch shared.
@@ -263,8 +301,8 @@ impl Trees {
     /// Loads or rebuilds what stopped a descent, so that it can start again. Fails if the page is lost.
     #[cold]
     fn load_or_rebuild(&self, stop: Stop<'_>, level: u8, ahead: Ahead, tries: &mut Tries) -> Result<()> {
-        let absent = matches!(stop, Stop::Absent(..));
-        let (Stop::Absent(page, from) | Stop::Mismatch(page, from)) = stop;
+        let Stop { obstacle, page, from } = stop;
+        let absent = obstacle == Obstacle::NotInCache;
         let failed = tries.failed.take().filter(|(failed, _)| *failed == page).map(|(_, loaded)| loaded);
         if absent && failed.is_none() {
             let pages = neighbours(page, from, level, ahead);

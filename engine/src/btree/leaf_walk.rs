@@ -16,8 +16,6 @@ use crate::prefetch::Prefetcher;
 
 /// Fewer leaves than this are not worth a copy of their parent.
 const SHORT_SCAN: usize = 2;
-/// A scan that has visited so many leaves, and not found them all in the cache, has other threads read ahead for it.
-const LONG_SCAN: usize = 64;
 /// How many leaves ahead a header is brought into the processor's cache.
 const HEADER_AHEAD: usize = 3;
 
@@ -112,7 +110,7 @@ impl<'a> LeafWalk<'a> {
         };
         std::mem::take(&mut self.upcoming).finish();
         self.visited += 1;
-        if self.visited > LONG_SCAN && self.has_missed {
+        if self.visited > self.trees.long_scan && self.has_missed {
             let rest = Rest { tree, direction, next: seek, limit };
             self.ahead.keep_ahead(self.trees, rest, self.visited, self.takes_old_leaves);
         }
@@ -124,15 +122,18 @@ impl<'a> LeafWalk<'a> {
             let parent = Node::new(&self.parent);
             let page = parent.child(slot);
             let is_right = |leaf: Node<'_>| Pointer::Child(slot).agrees(parent, leaf) && seek.leads_to(leaf);
-            if let Some((image, upcoming)) = self.ahead.take(pool, page) {
+            if let Some((batch, position)) = self.ahead.find(page) {
                 let mut leaf = self.buffer.take().unwrap_or_else(|| PackedLeaf::new(pool.page_size).into());
-                if leaf.read(image, &pool.index.codec) && is_right(leaf.without_rows()) && leaf.has_live_row()
+                if leaf.read(&pool.index.codec, |buffer| batch.image(pool, position, buffer))
+                    && is_right(leaf.without_rows())
+                    && leaf.has_live_row()
                 {
                     count(Counter::Descents);
                     count(Counter::LeavesPastTheCache);
-                    self.upcoming = upcoming;
+                    self.upcoming = batch.prefetcher(position + 1);
                     return Ok(ScanLeaf::Packed(leaf));
                 }
+                self.buffer = Some(leaf);
             }
             match pool.fix(page, Mode::Shared) {
                 Some(leaf) if !is_right(leaf.node()) => self.parent.clear(),

@@ -6,7 +6,7 @@ use super::descend::Pointer;
 use super::{Seek, Trees};
 use crate::Result;
 use crate::ids::{PageId, TreeId};
-use crate::pool::{Mode, ReadRequest};
+use crate::pool::{Mode, ReadRequest, RowAccess};
 
 /// Whatever is still absent after this many rounds of loading, each key's own descent loads or reports.
 const MAX_LEVELS_LOADED: usize = 6;
@@ -134,16 +134,15 @@ impl Trees {
         absent
     }
 
-    /// Call this before the key at `position` is used. It waits for no latch. `value_len` is a guess of what the
-    /// next keys will put.
+    /// Call this before the key at `position` is used. It waits for no latch. `access` is a guess for the next keys.
     #[inline]
-    pub(crate) fn prefetch(&self, lookahead: &Lookahead<'_>, position: usize, mode: Mode, value_len: usize) {
+    pub(crate) fn prefetch(&self, lookahead: &Lookahead<'_>, position: usize, access: RowAccess) {
         if let Some(leaf) = lookahead.leaves.get(position + HEADER_AHEAD) {
-            self.pool.prefetch_header(*leaf, mode);
+            self.pool.prefetch_header(*leaf, access.mode());
         }
         let next = position + CELL_AHEAD;
         if let Some(leaf) = lookahead.leaves.get(next) {
-            self.pool.prefetch_cell(*leaf, lookahead.keys[next], value_len);
+            self.pool.prefetch_cell(*leaf, lookahead.keys[next], access);
         }
     }
 }

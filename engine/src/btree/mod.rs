@@ -27,11 +27,15 @@ pub(crate) use self::graft::{NewLeaf, Opening};
 pub(crate) use self::leaf_walk::{Direction, LeafWalk};
 pub(crate) use self::lookahead::Lookahead;
 pub(crate) use self::scan_leaf::ScanLeaf;
+pub(crate) use self::split::Path;
 pub(crate) use self::split_point::shortest_separator;
+use crate::Options;
 use crate::ids::Lsn;
 use crate::lock::{Mutex, RwLock, WriteGuard, rank};
 use crate::pool::Pool;
 use crate::space::PageNumbers;
+
+const LONG_SCAN: usize = 64;
 
 /// What transactions no longer need.
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +49,8 @@ pub(crate) struct Horizons {
 pub(crate) struct Trees {
     pub pool: Arc<Pool>,
     pub numbers: PageNumbers,
+    /// A scan that has visited so many leaves, and not found them all in the cache, has other threads read ahead for it.
+    long_scan: usize,
     /// Shared by splits and adoptions, so that a check can hold all trees still. Merges, moves and purges are the
     /// work of maintenance, which a check shuts out as well.
     reshaping: RwLock<rank::Reshaping, ()>,
@@ -53,8 +59,9 @@ pub(crate) struct Trees {
 }
 
 impl Trees {
-    pub(crate) fn new(pool: Arc<Pool>, numbers: PageNumbers) -> Trees {
-        Trees { pool, numbers, reshaping: RwLock::new(()), replacing: Mutex::new(()) }
+    pub(crate) fn new(pool: Arc<Pool>, numbers: PageNumbers, options: &Options) -> Trees {
+        let long_scan = if options.small_thresholds { 2 } else { LONG_SCAN };
+        Trees { pool, numbers, long_scan, reshaping: RwLock::new(()), replacing: Mutex::new(()) }
     }
 
     /// Stops splits and adoptions until the guard is dropped.

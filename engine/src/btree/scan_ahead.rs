@@ -12,8 +12,6 @@ use super::{Seek, Trees};
 use crate::Error;
 use crate::ids::{PageId, TreeId};
 use crate::pool::{Pool, ReadRequest, UncachedPages};
-use crate::prefetch::Prefetcher;
-use crate::stripe::Image;
 
 /// Batches that are on their way, or in use. Two for each thread that reads ahead.
 const BATCHES: usize = 4;
@@ -35,8 +33,6 @@ pub(super) struct ScanAhead {
     batches: VecDeque<Batch>,
     /// The leaves that it has asked for into the cache.
     cached: usize,
-    /// For one image.
-    scratch: Vec<u8>,
 }
 
 /// What a scan has yet to go through.
@@ -83,8 +79,11 @@ impl ScanAhead {
             let len = most.min(pool.batch()).min(pool.frame_count() / (SHARE_OF_CACHE * BATCHES));
             let (mut leaves, end) = next_leaves(trees, Rest { next, ..rest }, len);
             let mut uncached = None;
-            if may_pass_cache && self.has_had_its_share(pool) && pool.may_read_uncached() {
-                uncached = Some(pool.read_uncached(leaves));
+            if may_pass_cache
+                && self.has_had_its_share(pool)
+                && let Some(permit) = pool.permit_uncached()
+            {
+                uncached = Some(pool.read_uncached(leaves, permit));
             } else {
                 leaves.retain(|leaf| !pool.is_resident(*leaf));
                 self.cached += leaves.len();
@@ -101,14 +100,13 @@ impl ScanAhead {
             && pool.index.allocated_pages() > pool.frame_count() as u64
     }
 
-    /// The image of `page`, if that has been read past the cache, and a prefetcher for the one after it.
+    /// The batch that reads `page` past the cache, if any, and its position there.
     #[inline]
-    pub(super) fn take(&mut self, pool: &Pool, page: PageId) -> Option<(Image<'_>, Prefetcher)> {
+    pub(super) fn find(&mut self, page: PageId) -> Option<(&UncachedPages, usize)> {
         let Batch { uncached, position, .. } = self.batches.front_mut()?;
         let uncached = uncached.as_ref()?;
         *position += uncached.pages()[*position..].iter().position(|asked| *asked == page)?;
-        let image = uncached.image(pool, *position, &mut self.scratch)?;
-        Some((image, uncached.prefetcher(*position + 1)))
+        Some((uncached, *position))
     }
 }
 

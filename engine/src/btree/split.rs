@@ -20,6 +20,32 @@ pub(crate) struct NewPage<'a> {
     _reshaping: ReadGuard<'a, rank::Reshaping, ()>,
 }
 
+/// What a writer's descent has passed.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Path {
+    last_branch: PageId,
+    pub has_foster_children: bool,
+}
+
+impl Path {
+    #[inline(always)]
+    pub(crate) fn visit(&mut self, node: Node<'_>) {
+        self.has_foster_children |= node.foster().is_some();
+        if !node.is_leaf() {
+            self.last_branch = node.id();
+        }
+    }
+
+    /// The leaf's parent, if no adoption is due on the way.
+    fn plain_parent(self) -> Option<PageId> {
+        if self.has_foster_children || self.last_branch == PageId::NONE {
+            None
+        } else {
+            Some(self.last_branch)
+        }
+    }
+}
+
 enum Adoption {
     Done,
     /// The tree has changed, or the parent has been split to make room.
@@ -44,7 +70,13 @@ impl Trees {
     }
 
     /// Takes a step toward room for `key` in a full leaf. The caller then descends again.
-    pub(crate) fn make_room(&self, mut leaf: Guard<'_>, key: &[u8], horizon: Horizons) -> Result<()> {
+    pub(crate) fn make_room(
+        &self,
+        mut leaf: Guard<'_>,
+        path: Path,
+        key: &[u8],
+        horizon: Horizons,
+    ) -> Result<()> {
         self.pool.prefetch(leaf.page(), 0, self.pool.page_size);
         let tree = leaf.node().tree();
         let Horizons { seen, settled } = horizon;
@@ -52,7 +84,10 @@ impl Trees {
             return self.pool.system([(&mut leaf, Step::Change(Change::Purge { horizon: seen, settled }))]);
         }
         self.split(leaf, key, None)?;
-        self.adopt_along(tree, key);
+        let adoption = path.plain_parent().map(|parent| self.adopt(tree, parent, key));
+        if !matches!(adoption, Some(Ok(Adoption::Done))) {
+            self.adopt_along(tree, key);
+        }
         Ok(())
     }
 

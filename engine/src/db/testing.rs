@@ -225,7 +225,7 @@ pub fn fuzz_image(bytes: &[u8]) -> bool {
     });
     Image::seal(&mut bytes);
     let mut leaf = PackedLeaf::new(page.len());
-    let is_leaf = Image::parse(&bytes).is_some_and(|image| leaf.read(image, &CODEC));
+    let is_leaf = leaf.read_copy(&CODEC, &bytes);
     if !Image::parse(&bytes).is_some_and(|image| unpack(image, &CODEC, &mut page)) {
         assert!(!is_leaf, "both readers refuse it");
         return false;

@@ -1,7 +1,7 @@
 //! Writing both copies of the log under one flush.
 //!
 //! Invariants:
-//! - Full blocks go to their places once, in rising order and without a gap. None of them is durable already.
+//! - Full blocks go to their places once, and without a gap. None of them is durable already.
 //! - The end that a tail block records never falls, and no tail block is written over the one before it.
 //! - A flush of the device follows every write that it is to cover, also those that were sent ahead.
 //! - `Log::writer` is taken before `unwritten`, `segments` and `tail`.
@@ -207,7 +207,7 @@ impl Log {
         self.write_blocks(&mut writer.blocks, full, end, last)
     }
 
-    /// One submission: both copies of the blocks `full`, and of the one after them, with the records below `end`.
+    /// Both copies of the blocks `full`, and of the one after them, with the records below `end`.
     fn write_blocks(
         &self,
         buffer: &mut IoBuffer,
@@ -231,8 +231,9 @@ impl Log {
         let written = self.volume.write_during(|start| {
             let (mut a, mut b) = (a, b);
             let mut sent = Vec::new();
-            for run in runs {
-                let blocks = a.split_off_mut(..run.len() * BLOCK).expect("a block for each place");
+            // The last block first: a short request waits to be submitted with the next, and a long one does not.
+            for run in runs.rev() {
+                let blocks = a.split_off_mut(a.len() - run.len() * BLOCK..).expect("a block for each place");
                 sent.push((run[0], start(Address { side: Side::A, block: run[0] }, blocks)));
             }
             for (block, blocks) in sent {

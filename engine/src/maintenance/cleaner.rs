@@ -5,8 +5,9 @@
 //! - A stripe is freed only when the index names no image in it, and its zones are used again only once the log is
 //!   durable past the record of that. So no crash brings back an entry that points there.
 //! - The moves of one stripe count together or not at all, so a crash never leaves the reserve half spent.
-//! - A page that is written meanwhile wins over its move.
+//! - A page that is written meanwhile wins over its move, unless that has changes which are at least as new.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -258,8 +259,11 @@ fn worthwhile_fill(pool: &Pool, per_zone: Option<u64>) -> f64 {
 /// The spare room at which a large store has cleaning start in the background, so that writers need not wait for it. A
 /// small store cannot afford that: each stripe that is cleaned early is one fewer to hold dead images.
 pub(super) fn head_start(pool: &Pool) -> u64 {
-    let stripe = pool.stripes.stripe_capacity();
-    (pool.index.usage().live.saturating_sub(16 * stripe) / 8).min(2 * stripe)
+    head_start_at(pool.index.usage().live, pool.stripes.stripe_capacity())
+}
+
+fn head_start_at(live: u64, stripe: u64) -> u64 {
+    (live.saturating_sub(16 * stripe) / 8).min(2 * stripe)
 }
 
 /// Those that hold the oldest log go first. Among the others, zones that lie far apart follow each other, so that the
@@ -347,10 +351,28 @@ impl HeldStripes<'_> {
             // An image that is copied drops no versions.
             let outcomes_end = if from_cache.is_empty() { Lsn::NONE } else { outcomes_end };
             pool.log.flush_to(outcomes_end.max(images.log_needed()))?;
-            write.add(&images.each())?;
+            write.add(&as_moves(chunk, images))?;
         }
         write.commit(claim)
     }
+}
+
+/// The images of the residents, each of which was either copied or packed from the cache.
+fn as_moves<'a>(residents: &[Resident], images: &'a Images) -> Vec<(NewImage, &'a [u8])> {
+    let places = HashMap::<PageId, usize>::from_iter(residents.iter().map(|resident| resident.page).zip(0..));
+    let mut moves = images.each();
+    // Neighbours stay neighbours, so that a scan reads them in one request.
+    moves.sort_by_cached_key(|(image, _)| places[&image.page]);
+    for (image, _) in &mut moves {
+        let entry = residents[places[&image.page]].entry;
+        // A compaction may have put the unchanged page in its place meanwhile, and that must win.
+        if image.lsn == entry.lsn
+            && let Some(from) = entry.location()
+        {
+            image.origin = Origin::Moved(from);
+        }
+    }
+    moves
 }
 
 /// How many of the first residents make up [`CHUNK`].
@@ -388,4 +410,54 @@ fn copy_images(pool: &Pool, residents: &[&Resident], images: &mut Images) -> Res
         }
     }
     Ok(failed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Options;
+    use crate::ids::TreeId;
+
+    const MIB: u64 = 1 << 20;
+
+    #[test]
+    fn moves_from_the_cache_keep_their_order_and_lose_to_a_rewrite() {
+        let dir = tempfile::tempdir().unwrap();
+        let db = Options { background: false, ..Options::new() }.open(dir.path().join("store")).unwrap();
+        let table = db.table("t").unwrap();
+        db.write(|tx| tx.put_many(&table, (0..40_u8).map(|i| ([i], [i; 500])))).unwrap();
+        db.checkpoint().unwrap();
+        let (pool, index) = (&*db.txns().trees.pool, &db.txns().trees.pool.index);
+        let stripe = index.entry(TreeId::CATALOG.0).unwrap().location().unwrap().stripe;
+        let residents = index.residents(&index.row(stripe).unwrap().slot).unwrap();
+        assert!(residents.len() > 5);
+
+        let mut images = Images::default();
+        for resident in residents.iter().rev() {
+            assert!(pool.pack_current(resident.page, &pool.versions_needed().0, &mut images).unwrap());
+        }
+        let moves = as_moves(&residents, &images);
+        assert!(moves.iter().map(|(image, _)| image.page).eq(residents.iter().map(|resident| resident.page)));
+
+        let (rewritten, others) = residents.split_first().unwrap();
+        assert_eq!(pool.write_pages(&[rewritten.page], Which::All).unwrap(), Written::All);
+        let entry = index.entry(rewritten.page).unwrap();
+        let write = StripeWrite::new(&pool.stripes, Stream::Cleaner);
+        write.add(&moves).unwrap();
+        write.commit(Claim::Ordinary).unwrap();
+        assert_eq!(index.entry(rewritten.page).unwrap(), entry);
+        assert!(others.iter().all(|moved| index.entry(moved.page).unwrap() != moved.entry));
+    }
+
+    #[test]
+    fn only_a_large_file_spends_space_on_cleaning_less() {
+        let percent = [0, 256 * MIB, 512 * MIB, 1 << 40].map(|live| (100.0 * growing_fill(live)).round());
+        assert_eq!(percent, [68.0, 68.0, 63.0, 58.0]);
+    }
+
+    #[test]
+    fn only_a_large_store_cleans_ahead_and_by_two_stripes_at_most() {
+        let ahead = [0, 256, 384, 512, 1 << 20].map(|live| head_start_at(live * MIB, 16 * MIB) / MIB);
+        assert_eq!(ahead, [0, 0, 16, 32, 32]);
+    }
 }

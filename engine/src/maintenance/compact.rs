@@ -3,6 +3,7 @@
 //!
 //! Invariant: one compaction runs at a time, and each of its loops is bounded by what there was when it began.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::admission::Admission;
@@ -75,7 +76,9 @@ impl Compactor {
     fn write_in_key_order(&self) -> Result<u64> {
         let txns = &*self.txns;
         let tables = txns.with_view(|view| txns.list_tables(Reader::new(txns, view), |_| Ok(())))?;
-        let mut batch: Vec<PageId> = Vec::new();
+        // A scan reads branches far ahead of their leaves. Side by side, they take it one request instead of one each.
+        let mut branches: Vec<PageId> = Vec::new();
+        let mut leaves: Vec<PageId> = Vec::new();
         let batch_len = self.pool.rewrite_batch_len();
         let mut moves = 0;
         for tree in TreeId::BUILT_IN.into_iter().chain(tables.iter().map(|table| table.tree)) {
@@ -84,23 +87,29 @@ impl Compactor {
             while has_more {
                 // A check holds this lock for long, so one leaf at a time would take one check for each leaf.
                 let no_frees = self.cleanup.hold();
-                while has_more && batch.len() < batch_len.max(PAGES_AT_ONCE) {
-                    // Each node goes before the first leaf beneath it.
-                    let first = batch.len();
+                while has_more && leaves.len() < batch_len.max(PAGES_AT_ONCE) {
+                    // A descent that starts afresh shows its nodes again.
+                    let mut seen = Vec::new();
                     has_more = walk.step(txns, &no_frees, |key, node| {
-                        if node.low() == key && !batch[first..].contains(&node.id()) {
-                            batch.push(node.id());
+                        if node.low() == key && !seen.contains(&node.id()) {
+                            seen.push(node.id());
+                            let pages = if node.is_leaf() { &mut leaves } else { &mut branches };
+                            pages.push(node.id());
                         }
                     })?;
                 }
                 drop(no_frees);
-                let rest = batch.split_off(batch.len() / batch_len * batch_len);
-                for pages in std::mem::replace(&mut batch, rest).chunks(batch_len) {
-                    self.write(pages, &mut moves)?;
+                for pages in [&mut leaves, &mut branches] {
+                    let rest = pages.split_off(pages.len() / batch_len * batch_len);
+                    for batch in std::mem::replace(pages, rest).chunks(batch_len) {
+                        self.write(batch, &mut moves)?;
+                    }
                 }
             }
         }
-        self.write(&batch, &mut moves).map(|()| moves)
+        leaves.append(&mut branches);
+        leaves.chunks(batch_len).try_for_each(|batch| self.write(batch, &mut moves))?;
+        Ok(moves)
     }
 
     fn write(&self, pages: &[PageId], moves: &mut u64) -> Result<()> {
@@ -108,7 +117,10 @@ impl Compactor {
         self.wait_for_log_room()?;
         self.admission
             .make_log_room_by(|| self.checkpointer.find_log_room_for_records(pages.len() as u64))?;
-        self.cleaner.write_pages(pages, Which::All)?;
+        // A number that the walk has found may have been freed, used again, and found again.
+        let mut listed = HashSet::new();
+        let pages = Vec::from_iter(pages.iter().copied().filter(|page| listed.insert(*page)));
+        self.cleaner.write_pages(&pages, Which::All)?;
         // That took room which writers were counting on.
         self.admission.revoke();
         *moves += pages.len() as u64;

@@ -134,7 +134,7 @@ impl Store {
         volume.set_spare_source(Spares(Arc::downgrade(&stripes)));
 
         let pool = Arc::new(Pool::new(index.clone(), stripes.clone(), &options)?);
-        let trees = Trees::new(pool.clone(), PageNumbers::new(index, stripes));
+        let trees = Trees::new(pool.clone(), PageNumbers::new(index, stripes), &options);
         let txns = Arc::new(Txns::new(trees, LostRanges::new(root.lost.clone()), &options));
         if root.media.archive.is_some() {
             txns.log_every_row_for_good();

@@ -29,6 +29,11 @@ pub(crate) struct RowPlace {
 /// Like `a < b`. The first bytes mostly decide, and spare a call of `memcmp`.
 #[inline(always)]
 pub(super) fn is_below(a: &[u8], b: &[u8]) -> bool {
+    if let (Some(a), Some(b)) = (a.first_chunk(), b.first_chunk())
+        && a != b
+    {
+        return u64::from_be_bytes(*a) < u64::from_be_bytes(*b);
+    }
     head(a).cmp(&head(b)).then_with(|| a.cmp(b)).is_lt()
 }
 
@@ -279,13 +284,26 @@ impl<'a> Node<'a> {
 
     /// The first slot whose key is not below `key`, which may lie outside the fences.
     pub(crate) fn lower_bound(self, key: &[u8]) -> usize {
+        self.lower_bound_outside(key, self.len())
+            .unwrap_or_else(|| self.search(key).unwrap_or_else(|slot| slot))
+    }
+
+    /// The same among `len` keys, where the fences tell. `None` if `key` lies between them.
+    pub(super) fn lower_bound_outside(self, key: &[u8], len: usize) -> Option<usize> {
         if key <= self.low() {
-            0
+            Some(0)
         } else if self.high().is_some_and(|high| key >= high) {
-            self.len()
+            Some(len)
         } else {
-            self.search(key).unwrap_or_else(|slot| slot)
+            None
         }
+    }
+
+    /// Whether the keys from the suffix `first` to the suffix `last` lie between the fences.
+    pub(super) fn spans(self, first: &[u8], last: &[u8]) -> bool {
+        let prefix_len = self.prefix().len();
+        !is_below(first, &self.low()[prefix_len..])
+            && self.high().is_none_or(|high| is_below(last, &high[prefix_len..]))
     }
 
     /// Where the lowest cell starts.

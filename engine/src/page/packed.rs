@@ -251,7 +251,7 @@ mod tests {
 
             let (old, new) = (Node::new(&bytes), Node::new(&unpacked));
             let mut leaf = PackedLeaf::new(page_size);
-            prop_assert_eq!(leaf.read(Image::parse(&image).unwrap(), &codec), old.is_leaf());
+            prop_assert_eq!(leaf.read_copy(&codec, &image), old.is_leaf());
             prop_assert!(!old.is_leaf() || leaf.is_same_as(new));
             prop_assert!(image.len() + 8 * old.len() <= page_size - old.free(), "a dirty page is charged no more");
             let facts = |node: Node<'_>| {

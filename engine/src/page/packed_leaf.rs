@@ -1,5 +1,5 @@
-//! Reading the rows of a [packed](super::packed) leaf where they lie. For one pass through them, that takes half as long
-//! as unpacking does.
+//! Reading the rows of a [packed](super::packed) leaf where they lie. For one pass through them, that is quicker than
+//! unpacking.
 
 use super::format::{CellKind, Stamp, Version, row_size};
 use super::node::{Node, RowPlace, is_below};
@@ -11,17 +11,17 @@ use crate::stripe::{Codec, Image};
 pub(crate) struct PackedLeaf {
     /// A node with its header and its fences, and without rows.
     fences: Box<[u8]>,
-    body: Vec<u8>,
+    /// The image, or its body where that had to be decompressed.
+    bytes: Vec<u8>,
     rows: Vec<Row>,
     /// Neighbours mostly share one.
     stamps: Vec<Stamp>,
-    /// For a body that is compressed.
     scratch: Vec<u8>,
 }
 
 #[derive(Clone, Copy)]
 struct Row {
-    /// Where they start in the body.
+    /// Where they start in the leaf's bytes.
     suffix: u16,
     value: u16,
     suffix_len: u16,
@@ -48,27 +48,52 @@ impl PackedLeaf {
     pub(crate) fn new(page_size: usize) -> PackedLeaf {
         PackedLeaf {
             fences: vec![0; page_size].into(),
-            body: Vec::new(),
+            bytes: Vec::new(),
             rows: Vec::new(),
             stamps: Vec::new(),
             scratch: Vec::new(),
         }
     }
 
-    /// Replaces the contents. False, and of no use until the next read, unless `image` is a well-formed leaf.
+    /// Replaces the contents with the image that `fetch` puts at the start of a buffer. False, and of no use until the
+    /// next read, unless that is a well-formed leaf.
     #[must_use]
-    pub(crate) fn read(&mut self, image: Image<'_>, codec: &Codec) -> bool {
-        self.find_rows(image, codec).is_some() && self.keys_lie_within_fences()
+    pub(crate) fn read(
+        &mut self,
+        codec: &Codec,
+        fetch: impl FnOnce(&mut Vec<u8>) -> Option<Image<'_>>,
+    ) -> bool {
+        if self.find_rows(codec, fetch).is_none() {
+            return false;
+        }
+        let ends = self.rows.first().zip(self.rows.last());
+        ends.is_none_or(|(first, last)| self.without_rows().spans(self.suffix(first), self.suffix(last)))
     }
 
-    fn find_rows(&mut self, image: Image<'_>, codec: &Codec) -> Option<()> {
-        let PackedLeaf { fences, body, rows, stamps, scratch } = self;
-        image.body(codec, fences.len(), scratch)?.clone_into(body);
+    /// Like [`read`](Self::read), from a copy of `bytes`.
+    #[cfg(any(test, feature = "testing"))]
+    pub(crate) fn read_copy(&mut self, codec: &Codec, bytes: &[u8]) -> bool {
+        self.read(codec, |buffer| {
+            bytes.clone_into(buffer);
+            Image::parse(buffer)
+        })
+    }
+
+    fn find_rows(
+        &mut self,
+        codec: &Codec,
+        fetch: impl FnOnce(&mut Vec<u8>) -> Option<Image<'_>>,
+    ) -> Option<()> {
+        let PackedLeaf { fences, bytes, rows, stamps, scratch } = self;
+        let image = fetch(bytes)?;
+        let is_compressed = image.is_compressed();
+        let body = image.body(codec, fences.len(), scratch)?;
+        let kept = if is_compressed { body } else { image.bytes() };
         let mut cells = fill_header(body, fences, image.page(), image.lsn())?;
         if !Node::new(fences).is_leaf() || !verify_laid_out(fences) {
             return None;
         }
-        let start_of = |part: &[u8]| (part.as_ptr().addr() - body.as_ptr().addr()) as u16;
+        let start_of = |part: &[u8]| (part.as_ptr().addr() - kept.as_ptr().addr()) as u16;
         let mut free = Node::new(fences).free();
         rows.clear();
         stamps.clear();
@@ -76,7 +101,7 @@ impl PackedLeaf {
             let unpack::Row { suffix, version, room } = cells.next_row()?;
             let size = row_size(suffix, &[]) + room;
             free = free.checked_sub(size)?;
-            if rows.last().is_some_and(|last| !is_below(&body[last.place().suffix], suffix)) {
+            if rows.last().is_some_and(|last| !is_below(&kept[last.place().suffix], suffix)) {
                 return None;
             }
             let row = Row {
@@ -100,19 +125,17 @@ impl PackedLeaf {
                 ..row
             }));
         }
-        cells.is_used_up().then_some(())
-    }
-
-    fn keys_lie_within_fences(&self) -> bool {
-        let Some((first, last)) = self.rows.first().zip(self.rows.last()) else { return true };
-        let node = self.without_rows();
-        let prefix_len = node.prefix().len();
-        !is_below(self.suffix(first), &node.low()[prefix_len..])
-            && node.high().is_none_or(|high| is_below(self.suffix(last), &high[prefix_len..]))
+        if !cells.is_used_up() {
+            return None;
+        }
+        if is_compressed {
+            std::mem::swap(bytes, scratch);
+        }
+        Some(())
     }
 
     fn suffix(&self, row: &Row) -> &[u8] {
-        &self.body[row.place().suffix]
+        &self.bytes[row.place().suffix]
     }
 
     #[inline]
@@ -131,7 +154,7 @@ impl PackedLeaf {
     /// What the [places](Self::place_of_row) of its rows refer to.
     #[inline(always)]
     pub(crate) fn bytes(&self) -> &[u8] {
-        &self.body
+        &self.bytes
     }
 
     #[inline(always)]
@@ -144,20 +167,16 @@ impl PackedLeaf {
         Version {
             stamp: self.stamps[usize::from(row.stamp)],
             kind: row.kind,
-            value: &self.body[row.place().value],
+            value: &self.bytes[row.place().value],
         }
     }
 
     /// Like [`Node::lower_bound`].
     pub(crate) fn lower_bound(&self, key: &[u8]) -> usize {
         let node = self.without_rows();
-        if key <= node.low() {
-            0
-        } else if node.high().is_some_and(|high| key >= high) {
-            self.len()
-        } else {
+        node.lower_bound_outside(key, self.len()).unwrap_or_else(|| {
             self.rows.partition_point(|row| self.suffix(row) < &key[node.prefix().len()..])
-        }
+        })
     }
 
     /// Whether `node` has the same header, fences and rows.
@@ -209,7 +228,7 @@ mod tests {
             Image::write(packed.facts(), &body, &codec, &mut bytes);
             let image = Image::parse(&bytes).unwrap();
             let is_leaf = unpack::unpack(image, &codec, &mut page) && Node::new(&page).is_leaf();
-            assert_eq!(leaf.read(image, &codec), is_leaf, "with {byte} at {at}");
+            assert_eq!(leaf.read_copy(&codec, &bytes), is_leaf, "with {byte} at {at}");
             assert!(!is_leaf || leaf.is_same_as(Node::new(&page)));
             refused += usize::from(!is_leaf);
         }

@@ -6,7 +6,7 @@ use super::format::{
     BRANCH_CELL, CellKind, HEADER, Header, LEAF_CELL, LeafCell, MAX_TXN_DELTA, SLOT, Slot, Stamp, TRAILER,
     Version,
 };
-use super::node::Node;
+use super::node::{Node, is_below};
 use super::packed::{HAS_VERSION, Lengths, RowBefore, SAME_LENGTHS, SAME_VERSION};
 use super::verify::verify_laid_out;
 use crate::MAX_KEY_LEN;
@@ -118,11 +118,8 @@ impl<'a> LikeRows<'a> {
     /// Whether their suffixes ascend from `before`, which is as long as they are.
     #[inline(always)]
     pub(super) fn ascend_from(&self, mut before: &'a [u8]) -> bool {
-        let start = |suffix: &[u8]| suffix.first_chunk().copied().map(u64::from_be_bytes);
-        self.cells.chunks_exact(1 + self.suffix_len).all(|cell| {
-            let last = std::mem::replace(&mut before, &cell[1..]);
-            start(last) < start(before) || last < before
-        })
+        let mut suffixes = self.cells.chunks_exact(1 + self.suffix_len).map(|cell| &cell[1..]);
+        suffixes.all(|suffix| is_below(std::mem::replace(&mut before, suffix), suffix))
     }
 
     /// Each suffix, with its value.

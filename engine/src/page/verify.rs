@@ -82,15 +82,12 @@ fn cells_hold(node: Node<'_>) -> bool {
 fn keys_hold(node: Node<'_>) -> bool {
     let slots = node.slots();
     let (Some(first), Some(last)) = (slots.first(), slots.last()) else { return node.is_leaf() };
-    let prefix = node.prefix().len();
     let first = node.suffix_of(first);
-    let low = &node.low()[prefix..];
-    let start_holds = if node.is_leaf() {
-        first >= low
-    } else {
-        first == low && (0..node.len()).all(|slot| node.child(slot) != node.id())
+    let children_hold = || {
+        first == &node.low()[node.prefix().len()..]
+            && (0..node.len()).all(|slot| node.child(slot) != node.id())
     };
-    start_holds
-        && node.high().is_none_or(|high| node.suffix_of(last) < &high[prefix..])
+    node.spans(first, node.suffix_of(last))
+        && (node.is_leaf() || children_hold())
         && slots.is_sorted_by(|a, b| a.head.get() < b.head.get() || node.suffix_of(a) < node.suffix_of(b))
 }

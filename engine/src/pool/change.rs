@@ -96,6 +96,11 @@ impl Pool {
         assert!(redo(guard.bytes_mut(), span, record), "a change is checked before it is logged");
         guard.publish();
         let node = guard.node();
+        if let Change::Link { key, .. } = record.change
+            && let Some(children) = guard.child_frames()
+        {
+            children.make_way(node.slot_for(key));
+        }
         if matches!(record.change, Change::Split { .. }) {
             // The foster child is charged for the rows that it takes.
             self.dirty.lower(guard, charge_for(guard));

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use mendb_blockdev::AlignedBuf;
 
+use super::child_frames::{ChildFrames, ChildLists};
 use super::latch::{Hold, Latch, Readers};
 use crate::arena::Arena;
 use crate::ids::PageId;
@@ -31,6 +32,11 @@ pub(super) const REWRITE: u8 = 8;
 /// A pin holds the arena's bytes, so the page lies on the heap.
 const ASIDE: u8 = 64;
 
+const NO_LIST: u32 = u32::MAX;
+
+/// The header, the fences and the slots of a typical leaf.
+pub(super) const LEAF_FRONT: usize = 320;
+
 /// Frames are set up this many at a time, so that a large cache opens at once.
 const CHUNK: usize = 1 << 13;
 
@@ -46,6 +52,8 @@ pub(super) struct Frame {
     /// The length of the page's image; zero if it has none.
     pub stored_len: AtomicU32,
     pins: AtomicU32,
+    /// For a lowest branch, the number of its [list](super::child_frames).
+    child_list: AtomicU32,
     flags: AtomicU8,
     aside: UnsafeCell<Option<Box<AlignedBuf>>>,
 }
@@ -62,6 +70,7 @@ impl Frame {
             written_updates: 0.into(),
             stored_len: 0.into(),
             pins: 0.into(),
+            child_list: NO_LIST.into(),
             flags: 0.into(),
             aside: None.into(),
         }
@@ -119,6 +128,7 @@ pub(super) struct Frames {
     arena: Arena,
     chunks: Box<[OnceLock<Box<[Frame]>>]>,
     readers: Readers,
+    child_lists: ChildLists,
     count: u32,
     page_size: usize,
 }
@@ -134,7 +144,8 @@ impl Frames {
         let arena =
             Arena::new(count as usize * page_size).map_err(|error| Error::io("allocate the cache", error))?;
         let chunks = (0..(count as usize).div_ceil(CHUNK)).map(|_| OnceLock::new()).collect();
-        Ok(Frames { arena, chunks, readers: Readers::new(64), count, page_size })
+        let child_lists = ChildLists::new(count, page_size);
+        Ok(Frames { arena, chunks, readers: Readers::new(64), child_lists, count, page_size })
     }
 
     pub(super) fn arena(&self) -> &Arena {
@@ -166,6 +177,13 @@ impl Frames {
     #[inline]
     pub(super) fn prefetch(&self, index: u32, from: usize, len: usize) {
         prefetch(self.bytes(index).wrapping_add(from), len);
+    }
+
+    /// The frame itself, and the front of its page.
+    #[inline(always)]
+    pub(super) fn prefetch_header(&self, index: u32) {
+        prefetch(std::ptr::from_ref(self.get(index)).cast(), 1);
+        self.prefetch(index, 0, LEAF_FRONT);
     }
 
     /// Latches the frame if `wanted` holds under the latch. Gives up after about `patience`.
@@ -246,6 +264,7 @@ impl<'a> Guard<'a> {
         self.frame.set(if page == PageId::NONE { 0 } else { LOADING });
         assert!(!self.frame.is_dirty(), "a frame's charge is released before it changes hands");
         self.frame.stored_len.store(0, Relaxed);
+        self.frame.child_list.store(NO_LIST, Relaxed);
         self.frame.page.store(page.0, Release);
         self.hold.leave_quiet(false);
     }
@@ -253,10 +272,24 @@ impl<'a> Guard<'a> {
     /// Says that the bytes are the page's, as they now stand.
     #[inline]
     pub(super) fn publish(&mut self) {
-        self.hold.leave_quiet(!self.node().is_leaf());
+        let level = self.node().level();
+        self.hold.leave_quiet(level > 0);
+        if level == 1 && self.frame.child_list.load(Relaxed) == NO_LIST {
+            self.frame.child_list.store(self.frames.child_lists.next_list(), Relaxed);
+        }
         if self.frame.has(LOADING) {
             self.frame.clear(LOADING);
         }
+    }
+
+    /// `None` unless this is a lowest branch.
+    #[inline(always)]
+    pub(crate) fn child_frames(&self) -> Option<ChildFrames<'a>> {
+        let (node, list) = (self.node(), self.frame.child_list.load(Relaxed));
+        if node.level() != 1 || list == NO_LIST {
+            return None;
+        }
+        Some(self.frames.child_lists.get(list, node.len(), self.frames))
     }
 
     /// Trades the latch for the page as it is now, which then stays the same.

@@ -8,6 +8,7 @@
 //! - A page is written only when the log is durable past its PageLSN.
 
 mod change;
+mod child_frames;
 mod dirty;
 mod evict;
 mod frame;
@@ -15,6 +16,7 @@ mod images;
 mod latch;
 mod load;
 mod populate;
+mod prefetch;
 mod read_ahead;
 mod replay;
 mod table;
@@ -27,23 +29,25 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub(crate) use self::change::Step;
+pub(crate) use self::child_frames::ChildFrames;
 use self::dirty::Dirty;
 use self::frame::{Frame, Frames, REFERENCED};
 pub(crate) use self::frame::{Guard, Mode, Pinned};
 pub(crate) use self::images::Images;
 pub(crate) use self::load::{Loaded, Seized, Vacant};
 use self::populate::Populated;
+pub(crate) use self::prefetch::RowAccess;
 use self::read_ahead::ReadAhead;
 pub(crate) use self::read_ahead::ReadRequest;
 use self::table::PageTable;
+use self::uncached::Permits;
 pub(crate) use self::uncached::UncachedPages;
 use self::write::WriteBack;
 pub(crate) use self::write::{Which, Written};
 use crate::ids::{Lsn, PageId};
 use crate::lock::{Mutex, rank};
 use crate::log::Log;
-use crate::page::row_size;
-use crate::prefetch::{Prefetcher, prefetch};
+use crate::prefetch::prefetch;
 use crate::recovery::Index;
 use crate::signal::Signal;
 use crate::space::Stripes;
@@ -73,8 +77,7 @@ pub(crate) struct Pool {
     free: Mutex<rank::Innermost, Vec<u32>>,
     write_back: Mutex<rank::WriteBack, WriteBack>,
     read_ahead: ReadAhead,
-    /// Each batch of pages that is read past the cache has a clone.
-    uncached_batches: Arc<()>,
+    uncached_permits: Permits,
     /// Gives the LSN below which every view sees every transaction. Those live in a higher layer.
     horizon: OnceLock<Box<dyn Fn() -> Lsn + Send + Sync>>,
     /// Repaired pages that need a new place.
@@ -102,7 +105,7 @@ impl Pool {
             free: Mutex::default(),
             write_back: WriteBack::new(options.write_threads()).into(),
             read_ahead: ReadAhead::default(),
-            uncached_batches: Arc::default(),
+            uncached_permits: Permits::default(),
             horizon: OnceLock::new(),
             rewrite_queue: Mutex::default(),
             cleanup_queue: Mutex::default(),
@@ -141,60 +144,10 @@ impl Pool {
         }
     }
 
-    /// Starts to bring the frame, and the header, fences and slots of a typical leaf, into the processor's cache.
-    #[inline(always)]
-    fn prefetch_frame(&self, index: u32, mode: Mode) {
-        prefetch(std::ptr::from_ref(self.frames.get(index)).cast(), 1);
-        self.frames.prefetch(index, 0, 320);
-        if mode == Mode::Exclusive {
-            // Every change also counts itself in the trailer.
-            self.frames.prefetch(index, self.page_size - 128, 128);
-        }
-    }
-
-    #[inline]
-    pub(crate) fn prefetch_header(&self, page: PageId, mode: Mode) {
-        if let Some(index) = self.table.get(page) {
-            self.prefetch_frame(index, mode);
-        }
-    }
-
-    /// The same for a branch, of which the slots take a third or more.
-    #[inline]
-    pub(crate) fn prefetch_branch(&self, page: PageId) {
-        if let Some(index) = self.table.get(page) {
-            self.prefetch_frame(index, Mode::Shared);
-            self.frames.prefetch(index, 320, 1280);
-        }
-    }
-
     /// Latches the page shared, if that takes no wait.
     #[inline]
     fn try_peek(&self, page: PageId) -> Option<Guard<'_>> {
         self.frames.latch(self.table.get(page)?, Mode::Shared, Duration::ZERO, |frame| frame.holds(page))
-    }
-
-    /// For the cells of a page whose header has been brought in.
-    #[inline]
-    pub(crate) fn prefetcher_of_cells(&self, page: PageId) -> Prefetcher {
-        self.try_peek(page).map_or_else(Prefetcher::default, |guard| Prefetcher::new(guard.node().cells()))
-    }
-
-    /// Starts to bring in the cell that a leaf has for `key`, or else the place where it would go.
-    #[inline]
-    pub(crate) fn prefetch_cell(&self, page: PageId, key: &[u8], value_len: usize) {
-        let Some(leaf) = self.try_peek(page) else { return };
-        let node = leaf.node();
-        let len = (row_size(key, &[]) + value_len).clamp(192, self.page_size / 2);
-        match node.probable_cell(key) {
-            Some(offset) => self.frames.prefetch(leaf.index, offset, len),
-            None if len <= node.free() => {
-                self.frames.prefetch(leaf.index, node.heap().saturating_sub(len), len)
-            }
-            // It will be split.
-            None if value_len > 0 => Prefetcher::new(node.cells()).finish(),
-            None => {}
-        }
     }
 
     /// Counts as a use of the page, if it is in the cache. False if it is not.
@@ -213,20 +166,6 @@ impl Pool {
 
     pub(crate) fn frame_count(&self) -> usize {
         self.frames.count() as usize
-    }
-
-    /// Starts to bring `len` bytes of a cached page into the processor's cache.
-    #[inline]
-    pub(crate) fn prefetch(&self, page: PageId, from: usize, len: usize) {
-        if let Some(index) = self.table.get(page) {
-            self.frames.prefetch(index, from, len);
-        }
-    }
-
-    /// Starts to bring in the place where the leaf's next cell will go.
-    #[inline]
-    pub(crate) fn prefetch_for_insert(&self, leaf: &Guard<'_>) {
-        self.frames.prefetch(leaf.index, leaf.node().heap().saturating_sub(160), 192);
     }
 
     pub(crate) fn is_resident(&self, page: PageId) -> bool {

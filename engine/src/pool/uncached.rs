@@ -5,6 +5,7 @@
 //! Invariant: each page is as it was at some moment after it was asked for. It was not in the cache then, so the index
 //! knew of all its changes.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use super::{Pool, ReadRequest};
@@ -16,26 +17,38 @@ use crate::stripe::Image;
 /// Batches lie outside the cache, and an open scan keeps its own. Further scans go through the cache.
 const MAX_BATCHES: usize = 16;
 
+/// Counts the batches that are read past the cache.
+#[derive(Default)]
+pub(super) struct Permits(Arc<AtomicUsize>);
+
+/// The right to one batch, until this is dropped.
+pub(crate) struct Permit(Arc<AtomicUsize>);
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
 /// Pages that are on their way.
 pub(crate) struct UncachedPages {
     pages: Vec<PageId>,
     /// Whoever comes first reads them. After an error there are none, and the cache meets that error again.
     stored: OnceLock<Option<StoredPages>>,
-    _counted: Arc<()>,
+    _permit: Permit,
 }
 
 impl Pool {
-    pub(crate) fn may_read_uncached(&self) -> bool {
-        Arc::strong_count(&self.uncached_batches) <= MAX_BATCHES
+    /// `None` while too many batches are read past the cache.
+    pub(crate) fn permit_uncached(&self) -> Option<Permit> {
+        let Permits(taken) = &self.uncached_permits;
+        taken.fetch_update(Relaxed, Relaxed, |count| (count < MAX_BATCHES).then_some(count + 1)).ok()?;
+        Some(Permit(taken.clone()))
     }
 
     /// Starts to read those of `pages` that are not in the cache.
-    pub(crate) fn read_uncached(&self, pages: Vec<PageId>) -> Arc<UncachedPages> {
-        let uncached = Arc::new(UncachedPages {
-            pages,
-            stored: OnceLock::new(),
-            _counted: self.uncached_batches.clone(),
-        });
+    pub(crate) fn read_uncached(&self, pages: Vec<PageId>, permit: Permit) -> Arc<UncachedPages> {
+        let uncached = Arc::new(UncachedPages { pages, stored: OnceLock::new(), _permit: permit });
         self.read_ahead(ReadRequest::Uncached(Arc::downgrade(&uncached)));
         uncached
     }

@@ -243,8 +243,11 @@ impl Pool {
         let mut todo = pages.to_vec();
         while !todo.is_empty() {
             let is_due = |page: &PageId| which == Which::All || self.index.needs_redo(*page);
-            let absent: Vec<PageId> =
-                todo.iter().copied().filter(|page| !self.is_resident(*page) && is_due(page)).collect();
+            // A page that made way for the absent ones would follow in a short run of its own, out of order.
+            let is_cached =
+                |page: PageId| if which == Which::All { self.keep(page) } else { self.is_resident(page) };
+            let absent =
+                Vec::from_iter(todo.iter().copied().filter(|page| !is_cached(*page) && is_due(page)));
             self.load_all(&absent)?;
             let mut gone = Vec::new();
             for &page in &absent {

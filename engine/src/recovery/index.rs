@@ -117,7 +117,7 @@ pub(crate) struct NewImage {
 pub(crate) enum Origin {
     /// Packed from the cache, `chain_len` records after the page's last image.
     Packed { chain_len: u32, chain_blocks: ChainBlocks },
-    /// Copied from there, byte for byte.
+    /// The page as it lies there. The move counts only if it still does.
     Moved(Location),
 }
 
@@ -333,7 +333,15 @@ impl Index {
 
     /// Loads the leaves that have the entries of these pages.
     pub(crate) fn load_entries(&self, pages: &[PageId]) -> Result<()> {
-        self.lookups(pages).map(drop)
+        let mut leaves = Vec::from_iter(
+            pages.iter().filter(|page| self.is_page_number(**page)).map(|page| LeafId::of(*page)),
+        );
+        leaves.dedup();
+        let state = self.state.lock();
+        leaves.retain(|id| !state.leaves.contains(*id));
+        drop(state);
+        self.load_leaves_together(leaves.clone())?;
+        leaves.into_iter().try_for_each(|id| self.with_leaf(id).map(drop))
     }
 
     pub(crate) fn entry(&self, page: PageId) -> Result<Entry> {

@@ -126,6 +126,10 @@ impl<'a> Image<'a> {
         self.header.flags & NEEDS_CLEANUP != 0
     }
 
+    pub(crate) fn is_compressed(self) -> bool {
+        self.header.flags & (COMPRESSED | USES_DICTIONARY) != 0
+    }
+
     /// All of it, padding included.
     pub(crate) fn bytes(self) -> &'a [u8] {
         self.bytes

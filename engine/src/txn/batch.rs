@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::large::LargeValue;
 use super::write::{Attempt, NewRow};
 use super::{Context, TableState, Txn, WriteKind};
-use crate::btree::{Lookahead, Seek};
+use crate::btree::{Ahead, Lookahead, Path, Seek};
 use crate::ids::{TreeId, TxnId};
 use crate::page::{CellKind, max_inline};
-use crate::pool::Mode;
+use crate::pool::{Mode, RowAccess};
 use crate::{Result, check_key, check_value};
 
 /// Leaves that are written under one latch on the branch above them. That holds up others' splits of its children.
@@ -105,24 +105,30 @@ impl Txn {
             let own = chain.txn;
             let is_free = |holder: TxnId| holder == own || cx.view.sees(holder);
             let first = rows[*done].key;
-            let mut branch = trees.branch_above(tree, first);
-            let mut leaf = match branch.as_ref().and_then(|branch| trees.leaf_beneath(branch, first)) {
-                Some(leaf) => leaf,
-                None => {
-                    branch = None;
-                    trees.leaf(tree, Seek::At(first), Mode::Exclusive)?
-                }
-            };
+            let mut path_to_branch = Path::default();
+            let mut branch = trees.branch_above(tree, first, &mut path_to_branch);
+            let mut path = path_to_branch;
+            let mut leaf =
+                match branch.as_ref().and_then(|branch| trees.leaf_beneath(branch, first, &mut path)) {
+                    Some(leaf) => leaf,
+                    None => {
+                        branch = None;
+                        trees.descend(tree, Seek::At(first), Mode::Exclusive, Ahead::Right(0), |node| {
+                            path.visit(node)
+                        })?
+                    }
+                };
             let mut leaves = 1;
             while let Some(&BatchRow { key, value, .. }) = rows.get(*done) {
                 if !leaf.node().covers(key) {
                     drop(leaf);
-                    trees.prefetch(lookahead, *done, Mode::Exclusive, value.len());
+                    trees.prefetch(lookahead, *done, RowAccess::Put { value_len: value.len() });
                     let goes_on = *done < lookahead.ready()
                         && leaves < LEAVES_IN_A_RUN
                         && cx.room.admits(WriteKind::Put);
                     let Some(branch) = branch.as_ref().filter(|_| goes_on) else { break };
-                    let Some(next) = trees.leaf_beneath(branch, key) else { break };
+                    path = path_to_branch;
+                    let Some(next) = trees.leaf_beneath(branch, key, &mut path) else { break };
                     leaf = next;
                     leaves += 1;
                 }
@@ -139,7 +145,7 @@ impl Txn {
                 if !node.fits_row(place, key, value.len()) {
                     drop(branch);
                     return trees
-                        .make_room(leaf, key, cx.txns.horizon())
+                        .make_room(leaf, path, key, cx.txns.horizon())
                         .map(|()| Attempt::Done(RunEnd::Pause));
                 }
                 txn.write_in_leaf(

@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 use super::large::table_note;
 use super::write::Context;
 use super::{AdmissionControl, Bounds, Reader, Scan, TableState, Txn, Txns, WriteKind};
-use crate::btree::Seek;
+use crate::btree::{Path, Seek};
 use crate::ids::{PageId, TreeId, TxnId};
 use crate::lost::LostRange;
 use crate::page::{CellKind, Change, NodeBuilder, Shape, Stamp, Version};
@@ -172,7 +172,7 @@ impl Txns {
         let mut leaf = trees.leaf(TreeId::CATALOG, Seek::At(key), Mode::Exclusive)?;
         let place = leaf.node().search(key);
         if !leaf.node().fits_row(place, key, size_of::<u64>() + types.map_or(0, str::len)) {
-            return trees.make_room(leaf, key, self.horizon()).map(|()| None);
+            return trees.make_room(leaf, Path::default(), key, self.horizon()).map(|()| None);
         }
         let Some(mut new) = trees.try_new_page() else {
             drop(leaf);

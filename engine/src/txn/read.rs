@@ -6,7 +6,7 @@ use crate::btree::{Seek, Trees};
 use crate::ids::{Lsn, TreeId, TxnId};
 use crate::log::LogReader;
 use crate::page::{CellKind, Node, Stamp, Version};
-use crate::pool::{Mode, Pinned};
+use crate::pool::{Mode, Pinned, RowAccess};
 use crate::{Error, Result, check_key};
 
 /// A value, in its page where that is possible.
@@ -180,7 +180,7 @@ impl<'a> Reader<'a> {
             let first = values.len();
             while trees.load_next_part(&mut lookahead)? {
                 for position in values.len() - first..lookahead.ready() {
-                    trees.prefetch(&lookahead, position, Mode::Shared, 0);
+                    trees.prefetch(&lookahead, position, RowAccess::Get);
                     values.push(self.get(table, keys[first + position].as_ref())?.map(Found::into_vec));
                 }
             }

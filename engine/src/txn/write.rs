@@ -11,7 +11,7 @@ use super::registry::Status;
 use super::versions::RowId;
 use super::writer::{UndoChain, Writer};
 use super::{AdmissionControl, Bounds, Reader, Scan, TableState, Txns, View, WriteKind};
-use crate::btree::{Ahead, Seek, Trees};
+use crate::btree::{Ahead, Path, Seek, Trees};
 use crate::ids::{Lsn, TreeId, TxnId};
 use crate::page::{CellKind, Change, Owner, Stamp, Undo, max_inline};
 use crate::pool::{Guard, Mode};
@@ -293,11 +293,11 @@ impl Txn {
         let intent = if kind == CellKind::Ghost { Intent::ReadAndWrite } else { Intent::Overwrite };
         let frees_space = kind == CellKind::Ghost || tree == TreeId::GARBAGE;
         self.attempt(cx, if frees_space { WriteKind::Delete } else { WriteKind::Put }, |txn, chain| {
-            let mut fostered = false;
+            let mut path = Path::default();
             let mut leaf = match tree {
                 TreeId::CHUNKS | TreeId::GARBAGE => trees.leaf_or_blank(tree, key, Ahead::Right(0))?,
                 _ => trees.descend(tree, Seek::At(key), Mode::Exclusive, Ahead::Right(0), |node| {
-                    fostered |= node.foster().is_some()
+                    path.visit(node)
                 })?,
             };
             let node = leaf.node();
@@ -327,11 +327,11 @@ impl Txn {
             if !node.fits_row(place, key, value.len()) {
                 // A full store is emptied by deletes, so they must never split their leaf.
                 assert!(kind != CellKind::Ghost, "a ghost fits where its row was");
-                return trees.make_room(leaf, key, cx.txns.horizon()).map(|()| Attempt::Again);
+                return trees.make_room(leaf, path, key, cx.txns.horizon()).map(|()| Attempt::Again);
             }
             txn.write_in_leaf(cx, chain, &mut leaf, place, NewRow { key, kind, value })?;
             drop(leaf);
-            if fostered {
+            if path.has_foster_children {
                 trees.adopt_along(tree, key);
             }
             Ok(Attempt::Done(Replaced { existed, large }))

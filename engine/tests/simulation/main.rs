@@ -69,6 +69,7 @@ fn assert_thorough(tally: &Tally) {
         Move,
         WindowLost,
         Graft,
+        LeafPastTheCache,
         Prewrite,
         LastBlockInPlace,
         LastBlockMoved,

@@ -44,6 +44,8 @@ pub(crate) enum Event {
     Upgraded,
     /// Leaves that had gone straight to the stripes were linked.
     Graft,
+    /// A scan read a leaf where it lay in its image.
+    LeafPastTheCache,
     /// A segment of the log was filled with zeroes ahead of its use.
     Prewrite,
     /// The log's last block was written to its own place, and had to leave that in a flush of its own.

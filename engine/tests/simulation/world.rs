@@ -297,6 +297,7 @@ impl World {
             let mut result = Ok(());
             let done = mendb::measure_work(|| result = work(self, db.clone()));
             self.tally.add(Event::Graft, done.grafts);
+            self.tally.add(Event::LeafPastTheCache, done.leaves_past_the_cache);
             self.tally.add(Event::Prewrite, done.prewrites);
             self.tally.add(Event::LastBlockInPlace, done.last_blocks_in_place);
             self.tally.add(Event::LastBlockMoved, done.last_blocks_moved);

@@ -27,8 +27,8 @@ fn hollow(rows: u32) -> Rig {
     rig
 }
 
-/// Whether each leaf's image lies right behind that of the leaf before it, but for a branch between them. The order
-/// breaks only where an extent ends, which is once in 256 KiB at most.
+/// Whether each leaf's image lies right behind that of the leaf before it. The order breaks only
+/// where an extent ends, which is once in 256 KiB at most.
 fn is_in_key_order(rig: &Rig) -> bool {
     // Inspecting a page that has no image would write it.
     rig.db.checkpoint().unwrap();
@@ -36,7 +36,7 @@ fn is_in_key_order(rig: &Rig) -> bool {
     while let Some(high) = &leaves[leaves.len() - 1].node.as_ref().unwrap().high {
         leaves.push(rig.leaf(high));
     }
-    let reach = 3 * rig.db.health().page_size as u64;
+    let reach = 2 * rig.db.health().page_size as u64;
     let follows = |before: u64, after: u64| (before..before + reach).contains(&after);
     let jumps = leaves.windows(2).filter(|pair| !follows(pair[0].image_offset, pair[1].image_offset));
     jumps.count() <= 4 + leaves.iter().map(|leaf| leaf.image_len).sum::<usize>() / (128 << 10)

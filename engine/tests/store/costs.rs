@@ -421,3 +421,18 @@ fn compression_is_taken_up_again_after_many_pages_in_vain() {
     assert!(rig.leaf(&key(3900)).image_len > 2000);
     assert!((4300..5000).step_by(50).all(|i| rig.leaf(&key(i)).image_len < 500));
 }
+
+#[test]
+fn a_split_takes_no_descent_of_its_own_to_be_adopted() {
+    let rig = Rig::new();
+    let mut keys = Vec::from_iter(0..3000);
+    fastrand::Rng::with_seed(1).shuffle(&mut keys);
+    let put_all =
+        |tx: &mut mendb::Transaction| keys.iter().try_for_each(|i| tx.put(&rig.table, key(*i), [0; 1000]));
+    let descents = mendb::measure_work(|| rig.db.write(put_all).unwrap()).descents;
+    let pages = rig.db.inspect_pages().unwrap();
+    // Each put descends once, and again if it had to split its leaf.
+    assert!(pages.len() > 1000 && descents < 3000 + pages.len() as u64 * 11 / 10, "{descents}");
+    let is_adopted = |page: &u64| rig.db.inspect_page(*page).unwrap().node.unwrap().foster.is_none();
+    assert!(pages.iter().all(is_adopted));
+}
