@@ -68,6 +68,8 @@ mod counters;
 mod error;
 mod event;
 mod fork;
+#[cfg(test)]
+mod frozen_bytes;
 mod holder;
 mod ids;
 mod job;

@@ -291,3 +291,30 @@ impl IndexRoot {
         (regions.len() <= max_regions as usize).then_some(IndexRoot::V2 { regions, page_end })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// No fixture is large enough to have a second directory.
+    #[test]
+    fn the_places_of_format_2_never_change() {
+        let first_page = |leaf| LeafId(leaf).page(0).0 - PageId::FIRST.0;
+        assert_eq!((PageId::FIRST.0, first_page(1), first_page(116)), (256, 169, 19_604));
+        let cases = [
+            (Place::Region(1), 120, [0, 1], 1),
+            (Place::Directory(121), 121, [2, 3], 1),
+            (Place::TablePage(7), 1, [7, 27], 3),
+            (Place::Leaf(LeafId(15)), 0, [23, 43], 19),
+            (Place::Leaf(LeafId(16)), 0, [44, 64], 20),
+            (Place::Leaf(LeafId(115)), 0, [223, 243], 119),
+            (Place::Leaf(LeafId(116)), 1, [8, 28], 4),
+        ];
+        for (place, directory, blocks, in_parent) in cases {
+            assert_eq!(
+                (place.directory(), place.blocks(), place.in_parent()),
+                (directory, blocks, in_parent)
+            );
+        }
+    }
+}

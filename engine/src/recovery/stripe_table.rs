@@ -23,6 +23,7 @@ struct PackedRow {
 }
 
 const ROWS: u32 = (BODY / size_of::<PackedRow>()) as u32;
+const _: () = assert!(ROWS == 67, "format 2 fixes this");
 
 pub(super) fn place_of(id: StripeId) -> Place {
     Place::TablePage(id.0 / ROWS)

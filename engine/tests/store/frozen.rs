@@ -12,8 +12,8 @@ use mendb::{Compression, Db, Error, Options, Redundancy, Restore, testing};
 use mendb_blockdev::Backend;
 use mendb_blockdev::sim::Simulator;
 
-use crate::fixtures;
 use crate::rig::{MIB, Rig, Rows, assert_clean, key, read_all, record};
+use crate::{fixtures, frozen_states};
 
 /// The rows after `round`, from nothing but arithmetic.
 pub(crate) fn rows(round: u32) -> Rows {
@@ -49,14 +49,20 @@ fn live_in(db: &Db) {
     write_round(db, 1);
 }
 
+pub(crate) fn save(dir: &Path, name: &str, bytes: &[u8]) {
+    let file = std::fs::File::create(dir.join(format!("{name}.gz"))).unwrap();
+    let mut file = GzEncoder::new(file, flate2::Compression::default());
+    file.write_all(bytes).and_then(|()| file.try_finish()).unwrap();
+}
+
+pub(crate) fn save_device(dir: &Path, name: &str, device: &Simulator) {
+    save(dir, name, &device.peek(0, device.size() as usize));
+}
+
 fn write_fixtures(dir: &Path) {
     std::fs::create_dir(dir).unwrap();
-    let save = |name: &str, bytes: &[u8]| {
-        let file = std::fs::File::create(dir.join(format!("{name}.gz"))).unwrap();
-        let mut file = GzEncoder::new(file, flate2::Compression::default());
-        file.write_all(bytes).and_then(|()| file.try_finish()).unwrap();
-    };
-    let image = |name: &str, device: &Simulator| save(name, &device.peek(0, device.size() as usize));
+    let save = |name: &str, bytes: &[u8]| save(dir, name, bytes);
+    let image = |name: &str, device: &Simulator| save_device(dir, name, device);
 
     // A file with holes, whose stripe the next open continues.
     let options = Options::new().page_size(16 << 10).redundancy(Redundancy::Mirror);
@@ -120,7 +126,7 @@ fn write_fixtures(dir: &Path) {
 }
 
 /// Compares all rows, before and after every page has been spoiled.
-fn compare_and_repair(db: Db, expected: &Rows) {
+pub(crate) fn compare_and_repair(db: Db, expected: &Rows) {
     let (table, before) = (db.table("t").unwrap(), db.health().repairs.total);
     assert!(read_all(&db, &table).unwrap() == *expected && db.table_names().unwrap() == ["t"]);
     assert_clean(&db);
@@ -210,6 +216,7 @@ fn the_files_of_version_1_open_compare_and_repair() {
 fn the_files_of_version_2_open_compare_and_repair() {
     read_fixtures(&fixtures::folder(2), 2);
     read_records(&fixtures::folder(2));
+    frozen_states::read(&fixtures::folder(2));
 }
 
 #[test]
@@ -217,8 +224,10 @@ fn the_same_files_in_todays_format_do_too() {
     let scratch = tempfile::tempdir().unwrap();
     let dir = std::env::var_os("MENDB_WRITE_FIXTURES").map_or(scratch.path().join("fixtures"), PathBuf::from);
     write_fixtures(&dir);
+    frozen_states::write(&dir);
     read_fixtures(&dir, 2);
     read_records(&dir);
+    frozen_states::read(&dir);
 }
 
 #[test]

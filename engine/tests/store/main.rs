@@ -13,6 +13,7 @@ mod dictionary;
 #[path = "../fixtures/mod.rs"]
 mod fixtures;
 mod frozen;
+mod frozen_states;
 mod full;
 mod growth;
 mod harm;

@@ -3,6 +3,7 @@
 #![allow(clippy::result_large_err, reason = "openraft's traits fix the type of the error")]
 
 mod cluster;
+mod frozen;
 mod log;
 mod loss;
 mod network;
