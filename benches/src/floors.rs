@@ -10,8 +10,9 @@ use mendb_blockdev::{Access, AlignedBuf, BLOCK, Backend, BackendKind, ReadOp, Wr
 use serde_json::json;
 
 use self::Step::{Flush, Images, Read, Rows, Write};
+use crate::io::fio_random_reads;
 use crate::results::{Output, io_mode, table};
-use crate::timing::median;
+use crate::timing::{median, median_if_any};
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
@@ -163,6 +164,13 @@ const PATTERNS: [Pattern; 10] = [
     },
 ];
 
+impl Pattern {
+    /// The depth at which fio's random reads are its yardstick, if they are.
+    fn read_depth(&self) -> Option<usize> {
+        matches!(self.steps, [Images { .. }]).then_some(self.units as usize)
+    }
+}
+
 pub(crate) fn run(args: Args) -> Result<()> {
     args.output.prepare()?;
     let scratch = tempfile::tempdir_in(args.dir.unwrap_or_else(std::env::temp_dir))?;
@@ -177,28 +185,40 @@ pub(crate) fn run(args: Args) -> Result<()> {
 
     let round = Duration::from_millis(args.round_ms.into());
     let mut rates = vec![Vec::new(); PATTERNS.len()];
+    let mut over_fio = vec![Vec::new(); PATTERNS.len()];
     for _ in 0..3 {
-        for (pattern, rates) in PATTERNS.iter().zip(&mut rates) {
+        for (i, pattern) in PATTERNS.iter().enumerate() {
             let folder = tempfile::tempdir_in(scratch.path())?;
             let target = match pattern.space {
                 Space::Written => written.clone(),
                 Space::New => new_file(&folder.path().join("new"))?,
             };
-            rates.push(measure(pattern, &*written, &*target, buffer, round)?);
+            let rate = measure(pattern, &*written, &*target, buffer, round)?;
+            rates[i].push(rate);
+            if let Some(depth) = pattern.read_depth()
+                && let Ok(fio) = fio_random_reads(&scratch.path().join("fio"), depth, round)
+            {
+                over_fio[i].push(rate / fio);
+            }
         }
     }
 
     let mut figures = json!({});
     let mut rows = Vec::new();
-    for (pattern, rate) in PATTERNS.iter().zip(rates.into_iter().map(median)) {
+    for ((pattern, rate), over_fio) in PATTERNS.iter().zip(rates.into_iter().map(median)).zip(over_fio) {
         figures[pattern.name] = rate.into();
-        rows.push(json!([pattern.title, rate, 1e6 * f64::from(pattern.units) / rate]));
+        rows.push(json!([
+            pattern.title,
+            rate,
+            1e6 * f64::from(pattern.units) / rate,
+            median_if_any(over_fio)
+        ]));
     }
     let io = written.io_mode();
     let results = json!({
         "floors": figures,
         "io": io_mode(io.backend, io.direct),
-        "tables": [table("The I/O alone", &["workload", "per second", "µs for a pass"], rows)],
+        "tables": [table("The I/O alone", &["workload", "per second", "µs for a pass", "over fio"], rows)],
         "notes": ["Each is the median of three rounds. Loads and the last two write to space that has never been written."],
     });
     args.output.finish("floors", results, &[])

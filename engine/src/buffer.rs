@@ -10,9 +10,9 @@ use crate::lock::{Mutex, rank};
 
 /// Shorter uses gain little from huge pages, or from a lock that all readers share.
 const LARGE: usize = 32 << 10;
-/// A huge page [can be slow to get](crate::pool), so a buffer must first have carried its length so many times.
-const USES_BEFORE_HUGE: usize = 8;
-const MIN_CARRIED_BEFORE_HUGE: usize = 16 << 20;
+/// A huge page [can be slow to get](crate::pool), and then takes about so many uses to pay for itself. So a buffer must
+/// first have carried that much, which one restore or scan of a few hundred MiB does not.
+const USES_BEFORE_HUGE: usize = 64;
 /// Enough for two threads that write, the cleaner and a scan.
 const MAX_SPARE_BYTES: usize = 28 << 20;
 
@@ -39,7 +39,7 @@ impl IoBuffer {
         if len >= LARGE {
             self.carried = self.carried.saturating_add(len);
         }
-        let wants_huge = self.carried > MIN_CARRIED_BEFORE_HUGE.max(USES_BEFORE_HUGE * self.len().max(len));
+        let wants_huge = self.carried > USES_BEFORE_HUGE * self.len().max(len).max(HUGE_PAGE);
         if len > self.len() || (wants_huge && !matches!(self.memory, Memory::Huge(_))) {
             // A buffer that is used again is often used for a little more.
             let is_kept = len >= LARGE || !self.is_empty();
@@ -122,13 +122,13 @@ mod tests {
     fn a_buffer_is_aligned_and_long_enough_before_and_after_it_moves_to_huge_pages() {
         let mut buffer = IoBuffer::default();
         let mut was_huge = Vec::new();
-        for len in [BLOCK, 1 << 20].repeat(20).into_iter().chain([3 << 20; 8]) {
+        for len in [BLOCK, 1 << 20].repeat(130).into_iter().chain([3 << 20; 40]) {
             let bytes = buffer.prepare(len);
             assert_eq!((bytes.len(), bytes.as_ptr().addr() % BLOCK), (len, 0));
             bytes.fill(1);
             was_huge.push(matches!(buffer.memory, Memory::Huge(_)));
         }
-        assert_eq!([was_huge[1], was_huge[39], was_huge[47]], [false, true, true]);
+        assert_eq!([was_huge[255], was_huge[259], was_huge[299]], [false, true, true]);
     }
 
     #[test]
