@@ -19,11 +19,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::checkpoint::{Checkpointer, Reclaim};
-use super::cleaner::{Cleaner, Goal, head_start};
+use super::cleaner::Cleaner;
 use super::cleanup::Cleanup;
 use super::log_space::{IMAGE_RECORD, LogSpace};
 use super::room::{pending_growth, room_needed, unwritten_bytes, with_run_ends};
 use super::upgrade::Upgrade;
+use super::victim::{Goal, head_start};
 use crate::ids::Lsn;
 use crate::layout::SEGMENT;
 use crate::lock::{Mutex, rank};

@@ -9,10 +9,11 @@ use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::archive::Archiver;
-use super::cleaner::{Cleaner, Goal};
+use super::cleaner::Cleaner;
 use super::label::Label;
 use super::log_space::LogSpace;
 use super::pacer::Pacer;
+use super::victim::Goal;
 use crate::ids::Lsn;
 use crate::layout::SEGMENT;
 use crate::lock::{Mutex, MutexGuard, rank};

@@ -4,7 +4,7 @@
 
 use super::Store;
 use super::checkpoint::Reclaim;
-use super::cleaner::{Goal, choose};
+use super::victim::{Goal, choose};
 use crate::log::Claim;
 use crate::pool::Which;
 use crate::space::Stream;

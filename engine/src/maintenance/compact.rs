@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::admission::Admission;
 use super::checkpoint::{Checkpointer, Reclaim};
-use super::cleaner::{Cleaner, Goal, choose};
+use super::cleaner::Cleaner;
 use super::cleanup::Cleanup;
 use super::dictionary::train_dictionary;
 use super::label::Label;
@@ -16,6 +16,7 @@ use super::log_size::MIN_LOG;
 use super::log_space::LogSpace;
 use super::sweep::TreeWalk;
 use super::trim::Trim;
+use super::victim::{Goal, choose};
 use crate::ids::{PageId, TreeId};
 use crate::lock::{Mutex, rank};
 use crate::log::Claim;

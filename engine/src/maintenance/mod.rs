@@ -29,6 +29,7 @@ mod scrub;
 mod sweep;
 mod trim;
 mod upgrade;
+mod victim;
 
 use std::sync::Arc;
 

@@ -7,9 +7,10 @@
 use std::sync::Arc;
 
 use super::checkpoint::{Checkpointer, Reclaim};
-use super::cleaner::{Cleaner, Goal};
+use super::cleaner::Cleaner;
 use super::label::Label;
 use super::log_space::LogSpace;
+use super::victim::Goal;
 use crate::ids::Lsn;
 use crate::lock::{Mutex, rank};
 use crate::log::Claim;

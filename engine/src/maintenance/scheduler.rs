@@ -21,7 +21,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::Store;
-use super::cleaner::Goal;
+use super::victim::Goal;
 use crate::external::MAX_PIECE;
 use crate::ids::Lsn;
 use crate::log::Claim;

@@ -12,11 +12,12 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use mendb_blockdev::{BLOCK, ZONE_BYTES};
 
 use super::checkpoint::{Checkpointer, Reclaim};
-use super::cleaner::{Cleaner, Goal};
+use super::cleaner::Cleaner;
 use super::label::Label;
 use super::log_space::LogSpace;
 use super::refill::Refill;
 use super::sweep::Sweep;
+use super::victim::Goal;
 use crate::ids::Lsn;
 use crate::lock::{Mutex, rank};
 use crate::log::Claim;
