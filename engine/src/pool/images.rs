@@ -33,6 +33,16 @@ impl Images {
         self.is_padded = false;
     }
 
+    /// Clears it, and takes the memory for `bytes` of images. By growing it might take twice as much.
+    pub(crate) fn clear_for(&mut self, bytes: usize) {
+        self.clear();
+        if self.bytes.capacity() < bytes {
+            // The old memory goes first. Some spare room serves the next batch, which may be a little longer.
+            self.bytes = Vec::new();
+            self.bytes.reserve_exact(bytes + bytes / 16);
+        }
+    }
+
     /// Adds the image of a node that has no chain, and is not in the cache.
     pub(crate) fn add_new(&mut self, node: Node<'_>, codec: &Codec) {
         self.packed.pack(node, &VersionsNeeded::default());

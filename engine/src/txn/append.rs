@@ -207,7 +207,7 @@ impl Txn {
         let flush_log = || pool.log.flush_to(Lsn(stamp.lsn.0 + 1));
         let written = parallel::for_each(buffers, &pieces, |images, piece| {
             let Piece::Leaves(piece) = piece else { return flush_log() };
-            images.clear();
+            images.clear_for(piece.len() * pool.page_size);
             for i in piece.clone() {
                 let low = if i == 0 { low } else { links[i - 1].high };
                 let fences = Fences { low, high: Some(links[i].high), foster: None };
