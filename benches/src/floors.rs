@@ -75,7 +75,7 @@ struct Pattern {
 }
 
 /// The bytes are those that `kv` counts for a commit, with its share of write-back and cleaning.
-const PATTERNS: [Pattern; 10] = [
+const PATTERNS: [Pattern; 11] = [
     Pattern {
         name: "one_copy",
         title: "commits of one block",
@@ -114,6 +114,21 @@ const PATTERNS: [Pattern; 10] = [
             Images { count: 93, len: 2600 },
             Read { count: 1, len: 300 * KIB },
             Write { count: 4, len: 212 * KIB },
+            Flush,
+        ],
+    },
+    Pattern {
+        name: "load_large",
+        title: "values of 1 MiB, loaded",
+        units: 4,
+        space: Space::New,
+        steps: &[
+            Rows { count: 4, len: MIB },
+            Write { count: 2, len: BLOCK },
+            Flush,
+            Write { count: 18, len: 264 * KIB },
+            Flush,
+            Write { count: 2, len: 64 * KIB },
             Flush,
         ],
     },

@@ -157,7 +157,7 @@ fn floors_times_every_pattern_and_leaves_no_file() {
     let dir = tempfile::tempdir().unwrap();
     let results = json(dir.path(), "floors --round-ms 1 --dir . --json --out results");
     let floors = results["floors"].as_object().unwrap();
-    assert!(floors.len() == 10 && floors.values().all(|rate| rate.as_f64().unwrap() > 0.0), "{floors:?}");
+    assert!(floors.len() == 11 && floors.values().all(|rate| rate.as_f64().unwrap() > 0.0), "{floors:?}");
     assert_eq!(dir.path().read_dir().unwrap().count(), 1);
     assert!(run(dir.path(), "report results").status.success());
 }
