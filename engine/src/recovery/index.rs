@@ -510,14 +510,20 @@ impl Index {
     }
 
     /// The first `count` free pages that `usable` accepts, among the loaded leaves that have a zone to be written to.
-    pub(crate) fn free_pages(&self, count: usize, usable: impl Fn(PageId) -> bool) -> Vec<PageId> {
+    /// It starts with the leaf of `from`.
+    pub(crate) fn free_pages(
+        &self,
+        from: PageId,
+        count: usize,
+        usable: impl Fn(PageId) -> bool,
+    ) -> Vec<PageId> {
         let state = self.state.lock();
         let has_zone = |id: &&LeafId| state.zones.contains_key(&Place::Leaf(**id).directory());
         let free_pages = |id: &LeafId| {
             let id = *id;
             state.leaves[id].free_slots().map(move |slot| id.page(slot))
         };
-        let free = state.with_room.iter().filter(has_zone).flat_map(free_pages);
+        let free = state.with_room.range(LeafId::of(from)..).filter(has_zone).flat_map(free_pages);
         free.filter(|page| self.is_page_number(*page) && usable(*page)).take(count).collect()
     }
 

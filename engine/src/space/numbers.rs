@@ -21,6 +21,8 @@ struct State {
     reserved: PageSet,
     /// Every leaf of the index below this that has room is loaded.
     searched: PageId,
+    /// The last number of a batch, while it is reserved. A search from the start would pass over the whole batch.
+    end_of_batch: Option<PageId>,
 }
 
 /// A free page, kept from others until this is dropped.
@@ -31,7 +33,9 @@ pub(crate) struct Reservation<'a> {
 
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.numbers.state.lock().reserved.remove(self.page);
+        let mut state = self.numbers.state.lock();
+        state.reserved.remove(self.page);
+        state.end_of_batch.take_if(|end| *end == self.page);
     }
 }
 
@@ -40,7 +44,7 @@ impl PageNumbers {
         PageNumbers {
             index,
             stripes,
-            state: State { reserved: PageSet::default(), searched: PageId::FIRST }.into(),
+            state: State { reserved: PageSet::default(), searched: PageId::FIRST, end_of_batch: None }.into(),
         }
     }
 
@@ -51,7 +55,12 @@ impl PageNumbers {
 
     fn reserve_at_hand(&self, count: usize) -> Vec<Reservation<'_>> {
         let mut state = self.state.lock();
-        let pages = self.index.free_pages(count, |page| !state.reserved.contains(page));
+        let search = |from| self.index.free_pages(from, count, |page| !state.reserved.contains(page));
+        let after_batch = state.end_of_batch.map(search).filter(|pages| !pages.is_empty());
+        let pages = after_batch.unwrap_or_else(|| search(PageId::FIRST));
+        if let [_, .., last] = pages[..] {
+            state.end_of_batch = Some(last);
+        }
         pages.iter().for_each(|page| state.reserved.insert(*page));
         pages.into_iter().map(|page| Reservation { numbers: self, page }).collect()
     }
@@ -79,5 +88,31 @@ impl PageNumbers {
     /// After a checkpoint that took the zone from an empty part of the index: has the search pass there again.
     pub(crate) fn restart_search(&self) {
         self.state.lock().searched = PageId::FIRST;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use crate::Options;
+
+    #[test]
+    fn numbers_beside_a_batch_are_new_and_the_lowest_go_first_again_after_it() {
+        let dir = tempfile::tempdir().unwrap();
+        let db = Options { background: false, ..Options::new() }.open(dir.path().join("store")).unwrap();
+        db.table("t").unwrap();
+        let numbers = &db.txns().trees.numbers;
+        let lowest = numbers.reserve(1).unwrap()[0].page;
+
+        let mut batch = numbers.reserve(1000).unwrap();
+        assert_eq!(batch.remove(0).page, lowest);
+        batch.extend(std::iter::from_fn(|| numbers.try_reserve()));
+        let pages = BTreeSet::from_iter(batch.iter().map(|number| number.page));
+        assert!(pages.len() == batch.len() && pages.len() >= 1000);
+        assert!(pages.contains(&lowest), "the search comes round to a number before the batch's end");
+
+        drop(batch);
+        assert_eq!(numbers.try_reserve().unwrap().page, lowest);
     }
 }
