@@ -124,8 +124,6 @@ const PATTERNS: [Pattern; 11] = [
         space: Space::New,
         steps: &[
             Rows { count: 4, len: MIB },
-            Write { count: 2, len: BLOCK },
-            Flush,
             Write { count: 18, len: 264 * KIB },
             Flush,
             Write { count: 2, len: 64 * KIB },
@@ -139,8 +137,6 @@ const PATTERNS: [Pattern; 11] = [
         space: Space::Written,
         steps: &[
             Rows { count: 4, len: MIB },
-            Write { count: 2, len: BLOCK },
-            Flush,
             Write { count: 18, len: 264 * KIB },
             Flush,
             Write { count: 2, len: 64 * KIB },

@@ -10,11 +10,25 @@ use crate::lock::{Mutex, rank};
 
 /// Shorter uses gain little from huge pages, or from a lock that all readers share.
 const LARGE: usize = 32 << 10;
-/// A huge page [can be slow to get](crate::pool), and then takes about so many uses to pay for itself. So a buffer must
-/// first have carried that much, which one restore or scan of a few hundred MiB does not.
-const USES_BEFORE_HUGE: usize = 64;
 /// Enough for two threads that write, the cleaner and a scan.
 const MAX_SPARE_BYTES: usize = 28 << 20;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Transfer {
+    Read,
+    Write,
+}
+
+impl Transfer {
+    /// A huge page [can be slow to get](crate::pool), so a buffer must first have carried so many times its length. A
+    /// writer waits for the device, and soon gains that time back. A scan has the device work ahead, and gains little.
+    fn uses_before_huge(self) -> usize {
+        match self {
+            Transfer::Read => 64,
+            Transfer::Write => 4,
+        }
+    }
+}
 
 /// A buffer that grows to fit. One that is used much moves to huge pages: a request then has a few segments instead of
 /// one for each block, and takes a third less time.
@@ -35,11 +49,11 @@ enum Memory {
 
 impl IoBuffer {
     /// `len` aligned bytes, with whatever an earlier use has left in them.
-    pub(crate) fn prepare(&mut self, len: usize) -> &mut [u8] {
+    pub(crate) fn prepare(&mut self, len: usize, transfer: Transfer) -> &mut [u8] {
         if len >= LARGE {
             self.carried = self.carried.saturating_add(len);
         }
-        let wants_huge = self.carried > USES_BEFORE_HUGE * self.len().max(len).max(HUGE_PAGE);
+        let wants_huge = self.carried > transfer.uses_before_huge() * self.len().max(len).max(HUGE_PAGE);
         if len > self.len() || (wants_huge && !matches!(self.memory, Memory::Huge(_))) {
             // A buffer that is used again is often used for a little more.
             let is_kept = len >= LARGE || !self.is_empty();
@@ -123,7 +137,7 @@ mod tests {
         let mut buffer = IoBuffer::default();
         let mut was_huge = Vec::new();
         for len in [BLOCK, 1 << 20].repeat(130).into_iter().chain([3 << 20; 40]) {
-            let bytes = buffer.prepare(len);
+            let bytes = buffer.prepare(len, Transfer::Read);
             assert_eq!((bytes.len(), bytes.as_ptr().addr() % BLOCK), (len, 0));
             bytes.fill(1);
             was_huge.push(matches!(buffer.memory, Memory::Huge(_)));
@@ -132,11 +146,21 @@ mod tests {
     }
 
     #[test]
+    fn a_buffer_for_writes_moves_to_huge_pages_sooner() {
+        let mut buffer = IoBuffer::default();
+        let was_huge = [(); 6].map(|()| {
+            buffer.prepare(HUGE_PAGE, Transfer::Write);
+            matches!(buffer.memory, Memory::Huge(_))
+        });
+        assert_eq!(was_huge, [false, false, false, false, true, true]);
+    }
+
+    #[test]
     fn spare_buffers_stay_within_their_limit_however_many_were_borrowed_at_once() {
         let spares = SpareBuffers::default();
         let mut borrowed = Vec::from_iter((0..40).map(|_| spares.borrow(1 << 20)));
         for one in &mut borrowed {
-            one.buffer.prepare(1 << 20);
+            one.buffer.prepare(1 << 20, Transfer::Read);
         }
         drop(borrowed);
         let kept: usize = spares.0.lock().iter().map(|buffer| buffer.len()).sum();

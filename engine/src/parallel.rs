@@ -1,28 +1,30 @@
 //! Sharing a list of work among a few threads, which end with it.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
 use crate::Result;
 use crate::job::Job;
+use crate::lock::{Mutex, rank};
 
 /// Runs `work` on each item, roughly in order, until one fails. There is a thread for each of `states`, and the first is
 /// the caller's. Where a thread cannot be started, the others do its share.
-pub(crate) fn for_each<T: Sync, S: Send>(
+pub(crate) fn for_each<T, S: Send>(
     states: &mut [S],
-    items: &[T],
-    work: impl Fn(&mut S, &T) -> Result<()> + Sync,
+    items: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator + Send>,
+    work: impl Fn(&mut S, T) -> Result<()> + Sync,
 ) -> Result<()> {
-    let next = AtomicUsize::new(0);
+    let items = items.into_iter();
+    let count = items.len();
+    let left = Mutex::<rank::Innermost, _>::new(Some(items));
+    let next = || left.lock().as_mut()?.next();
     let run = |state: &mut S| {
-        while let Some(item) = items.get(next.fetch_add(1, Relaxed)) {
-            work(state, item).inspect_err(|_| next.store(items.len(), Relaxed))?;
+        while let Some(item) = next() {
+            work(state, item).inspect_err(|_| *left.lock() = None)?;
         }
         Ok(())
     };
     let (ours, others) = states.split_first_mut().expect("the caller has a state");
     std::thread::scope(|scope| {
         let mut helpers = Vec::new();
-        for state in others.iter_mut().take(items.len().saturating_sub(1)) {
+        for state in others.iter_mut().take(count.saturating_sub(1)) {
             let job = Job::current();
             let help = move || {
                 Job::adopt(job);

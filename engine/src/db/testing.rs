@@ -25,6 +25,11 @@ pub fn seeded(options: Options, seed: u64) -> Options {
     Options { seed: Some(seed), background: false, scrub_rate: 0, ..options }
 }
 
+/// Until the store is closed, no row goes straight to the stripes. An archive has the same effect.
+pub fn log_every_row(db: &Db) {
+    db.store().txns.log_every_row_for_good();
+}
+
 /// How much durable log stays in memory.
 pub fn recent_log(options: Options, bytes: u64) -> Options {
     Options { recent_log: bytes, ..options }
@@ -200,7 +205,7 @@ fn forge(db: &Db, page: u64, change: impl FnOnce(Node<'_>) -> NodeBuilder) -> Re
     let new =
         NewImage { page: id, lsn: Node::new(&bytes).lsn(), needs_cleanup: false, origin: Origin::Moved(at) };
     let write = StripeWrite::new(&store.stripes, Stream::WriteBack);
-    write.add(&[(new, &image)])?;
+    write.add(&[(new, &image[..])])?;
     write.commit(Claim::Reserved)
 }
 

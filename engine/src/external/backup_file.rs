@@ -17,7 +17,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 
 use super::contents::{Chunk, ChunkForm, Contents};
 use super::piece;
-use crate::buffer::IoBuffer;
+use crate::buffer::{IoBuffer, Transfer};
 use crate::ids::{Lsn, PageId};
 use crate::layout::Format;
 use crate::page::{Node, Packed, VersionsNeeded, unpack, verify};
@@ -215,7 +215,7 @@ impl BackupFile {
     ) -> Result<Vec<Image<'b>>> {
         let damaged = || self.refuse("a page in it is damaged");
         let ChunkBuffer { stored, packed } = buffer;
-        let stored = stored.prepare(chunk.len.next_multiple_of(BLOCK));
+        let stored = stored.prepare(chunk.len.next_multiple_of(BLOCK), Transfer::Read);
         self.file.read_at(chunk.offset, stored).map_err(Error::file("read", &self.path))?;
         let bytes = match &chunk.form {
             ChunkForm::Images { crc } if self.contents.checksum(&stored[..chunk.len]) == *crc => {

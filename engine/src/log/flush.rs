@@ -16,7 +16,7 @@ use super::Log;
 use super::block::Block;
 use super::last_block::{LastBlock, LastBlockPlace};
 use super::prewrite::CurrentSegment;
-use crate::buffer::IoBuffer;
+use crate::buffer::{IoBuffer, Transfer};
 use crate::counters::{Counter, count};
 use crate::ids::Lsn;
 use crate::layout::BLOCK_PAYLOAD;
@@ -216,7 +216,7 @@ impl Log {
         last: LastBlockPlace,
     ) -> Result<()> {
         let len = (full.end - full.start + 1) as usize * BLOCK;
-        let (a, b) = buffer.prepare(2 * len).split_at_mut(len);
+        let (a, b) = buffer.prepare(2 * len, Transfer::Write).split_at_mut(len);
         for (number, block) in (full.start..).zip(a.chunks_mut(BLOCK)) {
             self.fill(number, end, block);
         }

@@ -255,6 +255,7 @@ impl NodeBuilder {
     }
 
     /// Appends a row, whose key must lie between our fences and above our rows. False if it does not fit.
+    #[cfg(test)]
     #[must_use]
     pub(crate) fn push_row(&mut self, key: &[u8], version: &Version<'_>) -> bool {
         let node = self.node();

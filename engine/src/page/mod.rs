@@ -20,7 +20,7 @@ pub(crate) use edit::NodeBuilder;
 pub(crate) use entry::{Entry, PackedEntry, PackedSlot, PageState, StoredImage, TableSlot};
 pub(crate) use format::{CellKind, Stamp, Version, chunk_len, max_inline, row_size};
 pub(crate) use node::{Node, RowPlace};
-pub(crate) use packed::{Packed, VersionsNeeded, is_same_node};
+pub(crate) use packed::{NewRows, Packed, Rows, VersionsNeeded, is_same_node};
 pub(crate) use packed_leaf::PackedLeaf;
 pub(crate) use record::{ChainBlocks, Change, LogImage, Owner, PageRecord, Record, Undo};
 pub(crate) use record_codec::{Frame, decode_event, encode_event};

@@ -16,8 +16,10 @@
 //!
 //! Rows that were loaded together share one version. The first spells it out, and a kind of its own marks the others.
 
-use super::format::{CellKind, HEADER, Stamp, Version};
+use super::edit::NodeBuilder;
+use super::format::{CellKind, HEADER, Stamp, Version, row_size};
 use super::node::Node;
+use super::shape::Shape;
 use crate::codec::Encode;
 use crate::ids::{Lsn, TreeId, TxnId};
 use crate::stripe::{Codec, Image, ImageFacts};
@@ -61,6 +63,20 @@ impl VersionsNeeded {
     }
 }
 
+/// Keys with their versions.
+pub(crate) trait Rows<'r>: ExactSizeIterator<Item = (&'r [u8], Version<'r>)> + Clone {}
+
+impl<'r, T: ExactSizeIterator<Item = (&'r [u8], Version<'r>)> + Clone> Rows<'r> for T {}
+
+/// All that a new leaf is to hold. Its rows must ascend, and be no ghosts. They keep their versions.
+#[derive(Clone)]
+pub(crate) struct NewRows<'a, R> {
+    pub page_size: usize,
+    pub shape: Shape<'a>,
+    pub lsn: Lsn,
+    pub rows: R,
+}
+
 /// One node, packed. Packing needs the node's latch; compressing the result does not.
 #[derive(Default, PartialEq, Eq)]
 pub(crate) struct Packed {
@@ -77,7 +93,59 @@ impl Packed {
             && (node.ghosts() > 0
                 || node.foster().is_some()
                 || (node.is_empty() && node.id() != node.tree().0));
-        self.facts = ImageFacts { page: node.id(), lsn: node.lsn(), needs_cleanup, padding: 0 };
+        self.start(node, node.len());
+        self.facts.needs_cleanup = needs_cleanup;
+        if !node.is_leaf() {
+            for (i, slot) in node.slots().iter().enumerate() {
+                self.body.int(slot.len() as u64);
+                self.body.int(node.child(i).0);
+                self.body.extend_from_slice(node.suffix(i));
+            }
+            return self.finish([].into_iter());
+        }
+        let mut before = RowBefore::default();
+        for (i, slot) in node.slots().iter().enumerate() {
+            let (suffix, version) = node.row(i);
+            let spare_room = usize::from(node.leaf_cell(slot).room.get()) - version.value.len();
+            self.push_cell(suffix, &version, spare_room, needed.includes(version.stamp.txn), &mut before);
+        }
+        self.finish((0..node.len()).map(|slot| node.version(slot).value));
+    }
+
+    /// Replaces the contents with a leaf that is never built.
+    pub(crate) fn pack_rows<'r>(&mut self, leaf: NewRows<'_, impl Rows<'r>>) {
+        let rows = leaf.rows.clone();
+        self.pack_cells(leaf);
+        self.finish(rows.map(|(_, version)| version.value));
+    }
+
+    /// Appends to `out` the [outline](Image::write_outline) of a leaf's image, without its values. Gives how many of
+    /// its bytes follow those. The contents are of no use afterwards, but for their facts.
+    pub(crate) fn write_outline<'r>(&mut self, leaf: NewRows<'_, impl Rows<'r>>, out: &mut Vec<u8>) -> usize {
+        let values_len: usize = leaf.rows.clone().map(|(_, version)| version.value.len()).sum();
+        self.pack_cells(leaf);
+        self.body.extend((values_len as u16).to_le_bytes());
+        Image::write_outline(self.facts, &self.body, values_len, out);
+        size_of::<u16>()
+    }
+
+    fn pack_cells<'r>(&mut self, NewRows { page_size, shape, lsn, rows }: NewRows<'_, impl Rows<'r>>) {
+        let mut room = shape.fences.capacity(page_size);
+        let mut without_rows = NodeBuilder::new(page_size - room, shape);
+        without_rows.set_lsn(lsn);
+        self.start(without_rows.node(), rows.len());
+        let prefix_len = without_rows.node().prefix().len();
+        let mut before = RowBefore::default();
+        for (key, version) in rows {
+            let suffix = &key[prefix_len..];
+            room = room.checked_sub(row_size(suffix, version.value)).expect("the rows fit in their leaf");
+            self.push_cell(suffix, &version, 0, true, &mut before);
+        }
+    }
+
+    /// With all that comes before the `count` cells.
+    fn start(&mut self, node: Node<'_>, count: usize) {
+        self.facts = ImageFacts { page: node.id(), lsn: node.lsn(), needs_cleanup: false, padding: 0 };
         self.tree_of_leaf = node.is_leaf().then_some(node.tree());
         let out = &mut self.body;
         out.clear();
@@ -93,51 +161,53 @@ impl Packed {
         for len in [header.low_len, header.high_len, header.foster_high_len] {
             out.bytes(fences.split_off(..usize::from(len.get())).expect("the fences lie in the page"));
         }
-        out.int(node.len() as u64);
-        let mut before = RowBefore::default();
-        for (i, slot) in node.slots().iter().enumerate() {
-            if !node.is_leaf() {
-                out.int(slot.len() as u64);
-                out.int(node.child(i).0);
-                out.extend_from_slice(node.suffix(i));
-                continue;
-            }
-            let (suffix, Version { stamp, kind, value }) = node.row(i);
-            let spare_room = usize::from(node.leaf_cell(slot).room.get()) - value.len();
-            let is_needed = needed.includes(stamp.txn);
-            // Redo of a purge decides by the stamps of ghosts and of rows with spare room.
-            let has_version = is_needed || kind == CellKind::Ghost || spare_room > 0;
-            let len_bits = (value.len() as u64) << 3;
-            let tag = if !has_version {
-                len_bits | (kind as u64) << 1
-            } else if before.stamp == Some(stamp) && kind == CellKind::Inline && spare_room == 0 {
-                len_bits | SAME_VERSION << 1
-            } else {
-                len_bits | (kind as u64) << 1 | HAS_VERSION
-            };
-            let lengths = Lengths { suffix: suffix.len(), tag };
-            if before.lengths.replace(lengths) == Some(lengths) {
-                out.int(SAME_LENGTHS as u64);
-            } else {
-                out.int(suffix.len() as u64 + 1);
-                out.int(tag);
-            }
-            if tag & HAS_VERSION != 0 {
-                out.int(spare_room as u64);
-                out.int(stamp.lsn.0);
-                out.int(stamp.lsn.since(stamp.txn.first_lsn()));
-                before.stamp = Some(stamp);
-            }
-            if is_needed {
-                self.facts.padding += spare_room;
-            }
-            out.extend_from_slice(suffix);
+        out.int(count as u64);
+    }
+
+    #[inline(always)]
+    fn push_cell(
+        &mut self,
+        suffix: &[u8],
+        &Version { stamp, kind, value }: &Version<'_>,
+        spare_room: usize,
+        is_needed: bool,
+        before: &mut RowBefore,
+    ) {
+        let out = &mut self.body;
+        // Redo of a purge decides by the stamps of ghosts and of rows with spare room.
+        let has_version = is_needed || kind == CellKind::Ghost || spare_room > 0;
+        let len_bits = (value.len() as u64) << 3;
+        let tag = if !has_version {
+            len_bits | (kind as u64) << 1
+        } else if before.stamp == Some(stamp) && kind == CellKind::Inline && spare_room == 0 {
+            len_bits | SAME_VERSION << 1
+        } else {
+            len_bits | (kind as u64) << 1 | HAS_VERSION
+        };
+        let lengths = Lengths { suffix: suffix.len(), tag };
+        if before.lengths.replace(lengths) == Some(lengths) {
+            out.int(SAME_LENGTHS as u64);
+        } else {
+            out.int(suffix.len() as u64 + 1);
+            out.int(tag);
         }
-        let cells_end = out.len();
-        if node.is_leaf() {
-            (0..node.len()).for_each(|slot| out.extend_from_slice(node.version(slot).value));
+        if tag & HAS_VERSION != 0 {
+            out.int(spare_room as u64);
+            out.int(stamp.lsn.0);
+            out.int(stamp.lsn.since(stamp.txn.first_lsn()));
+            before.stamp = Some(stamp);
         }
-        out.extend(((out.len() - cells_end) as u16).to_le_bytes());
+        if is_needed {
+            self.facts.padding += spare_room;
+        }
+        out.extend_from_slice(suffix);
+    }
+
+    #[inline(always)]
+    fn finish<'v>(&mut self, values: impl Iterator<Item = &'v [u8]>) {
+        let cells_end = self.body.len();
+        values.for_each(|value| self.body.extend_from_slice(value));
+        self.body.extend(((self.body.len() - cells_end) as u16).to_le_bytes());
     }
 
     /// Appends the page's image to `out`. True if that is compressed.
@@ -181,7 +251,8 @@ mod tests {
     use crate::layout::Compression;
     use crate::page::edit::Editor;
     use crate::page::format::{LEAF_CELL, SLOT};
-    use crate::page::{Fences, NodeBuilder, PackedLeaf, Shape, unpack, verify};
+    use crate::page::{Fences, PackedLeaf, unpack, verify};
+    use crate::stripe::ImageBytes;
 
     const MAX_TXN: u64 = 1000;
 
@@ -228,6 +299,45 @@ mod tests {
         editor.header().lsn.set(1 << 40);
         assert!(verify(&bytes, shape.page));
         bytes
+    }
+
+    #[test]
+    fn rows_pack_to_the_same_bytes_as_the_leaf_that_holds_them() {
+        let random = &mut fastrand::Rng::with_seed(1);
+        let stamp = Stamp { lsn: Lsn(1 << 40), txn: TxnId(1 << 39) };
+        for page_size in [4 << 10, 64 << 10].repeat(50) {
+            let fences =
+                Fences { low: b"key-a", high: Some(&b"key-z"[..]).filter(|_| random.bool()), foster: None };
+            let shape = Shape { page: PageId(7), tree: TreeId::CATALOG, level: 0, void: TxnId::NONE, fences };
+            let mut leaf = NodeBuilder::new(page_size, shape);
+            leaf.set_lsn(stamp.lsn);
+            let max_len = [1, 3, 2000][random.usize(..3)];
+            for i in 0..u16::MAX {
+                let value = &vec![random.u8(..); random.usize(..max_len)];
+                let kind = if random.u8(..8) == 0 { CellKind::Large } else { CellKind::Inline };
+                if !leaf.push_row(&[b"key-b", &i.to_be_bytes()[..]].concat(), &Version { stamp, kind, value })
+                {
+                    break;
+                }
+            }
+            let node = leaf.node();
+            let keys = Vec::from_iter((0..node.len()).map(|slot| node.key(slot)));
+            let rows = keys.iter().enumerate().map(|(slot, key)| (&key[..], node.version(slot)));
+            let (mut of_leaf, mut of_rows) = (Packed::default(), Packed::default());
+            of_leaf.pack(node, &VersionsNeeded::default());
+            let new_rows = NewRows { page_size, shape, lsn: stamp.lsn, rows };
+            of_rows.pack_rows(new_rows.clone());
+            assert!(of_rows == of_leaf && node.len() > 1);
+
+            let (mut image, mut outline, mut joined) = (Vec::new(), Vec::new(), Vec::new());
+            of_leaf.write_image(&Codec::new(Compression::None, None), &mut image);
+            let after_values = of_rows.write_outline(new_rows, &mut outline);
+            let (front, back) = outline.split_at(outline.len() - after_values);
+            let values = &Vec::from_iter((0..node.len()).map(|slot| node.version(slot).value));
+            let parts = ImageBytes::Parts { front, values, back };
+            parts.join(&mut joined);
+            assert!(joined == image && parts.len() == image.len());
+        }
     }
 
     proptest! {

@@ -42,7 +42,7 @@ impl Census {
         Census(counted)
     }
 
-    pub(super) fn covers(&self, id: StripeId) -> bool {
+    pub(crate) fn covers(id: StripeId) -> bool {
         id.0 < MAX_STRIPES
     }
 

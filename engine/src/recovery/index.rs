@@ -425,8 +425,6 @@ impl Index {
         images: &[(NewImage, Location)],
         claim: Claim,
     ) -> Result<[Span; N]> {
-        let durable = self.log.durable();
-        assert!(images.iter().all(|(image, _)| image.lsn < durable), "the log is durable past every image");
         let mut state = self.state.lock();
         let is_new = |(image, _): &(NewImage, Location)| {
             let entry = state.entry(image.page);

@@ -130,7 +130,7 @@ impl Index {
                 continue;
             }
             let found = Stripe { id, generation, extents, groups: GROUPS };
-            let stripe = match census.filter(|census| census.covers(id)).map(|census| census.get(id)) {
+            let stripe = match census.filter(|_| Census::covers(id)).map(|census| census.get(id)) {
                 Some(Some(counted)) if counted.is(generation) => Stripe { groups: counted.groups, ..found },
                 // It has been freed, or a crash kept it out of the log.
                 Some(_) => continue,

@@ -4,13 +4,16 @@
 use std::ops::Range;
 
 use super::{Stream, Stripes};
-use crate::ids::Span;
+use crate::ids::{Lsn, Span};
 use crate::lock::{Mutex, rank};
 use crate::log::Claim;
 use crate::page::Record;
-use crate::recovery::NewImage;
-use crate::stripe::{Location, PlannedRun, Stripe};
+use crate::recovery::{Census, NewImage};
+use crate::stripe::{ImageBytes, Location, PlannedRun, Stripe};
 use crate::{Error, Result};
+
+/// Runs go to the device together until they have so many bytes. It would idle between two that are written in turn.
+const BYTES_AT_ONCE: usize = 5 << 20;
 
 /// Several threads may add to it. They prepare and write their runs side by side.
 pub(crate) struct StripeWrite<'a> {
@@ -41,28 +44,53 @@ impl<'a> StripeWrite<'a> {
         StripeWrite { stripes, stream, state: Mutex::default() }
     }
 
-    pub(crate) fn add(&self, images: &[(NewImage, &[u8])]) -> Result<()> {
+    pub(crate) fn add<'i>(&self, images: &[(NewImage, impl Into<ImageBytes<'i>> + Copy)]) -> Result<()> {
         if self.add_fitting(images)? == images.len() { Ok(()) } else { Err(Error::Full) }
     }
 
     /// Writes as many of the first images as there is room for, and gives their number.
-    pub(crate) fn add_fitting(&self, images: &[(NewImage, &[u8])]) -> Result<usize> {
-        let index = &self.stripes.index;
+    pub(crate) fn add_fitting<'i>(
+        &self,
+        images: &[(NewImage, impl Into<ImageBytes<'i>> + Copy)],
+    ) -> Result<usize> {
         let mut done = 0;
-        while let Some(run) = self.plan(&images[done..])? {
-            let count = run.locations().len();
-            run.write(&index.volume, &index.buffers).inspect_err(|_| index.log.halt_if_flush_failed())?;
-            self.state.lock().unwritten -= count;
+        loop {
+            let (mut runs, mut count) = (Vec::new(), 0);
+            while runs.iter().map(PlannedRun::bytes).sum::<usize>() < BYTES_AT_ONCE
+                && let Some(run) = self.plan(&images[done + count..])?
+            {
+                count += run.locations().len();
+                runs.push(run);
+            }
+            if runs.is_empty() {
+                return Ok(done);
+            }
+            self.write(&runs, &images[done..][..count])?;
             done += count;
         }
-        Ok(done)
+    }
+
+    fn write<B>(&self, runs: &[PlannedRun<'_>], images: &[(NewImage, B)]) -> Result<()> {
+        let index = &self.stripes.index;
+        // Beyond the census, a rebuild may take groups that a crash left unrecorded. Their PageLSNs must not be ones
+        // that the log then gives to something else.
+        if !runs.iter().all(|run| Census::covers(run.stripe())) {
+            images.iter().try_for_each(|(image, _)| index.log.flush_to(Lsn(image.lsn.0 + 1)))?;
+        }
+        PlannedRun::write_all(runs, &index.volume, &index.buffers)
+            .inspect_err(|_| index.log.halt_if_flush_failed())?;
+        self.state.lock().unwritten -= images.len();
+        Ok(())
     }
 
     /// Gives places to the first images. `None` if there are none, or no stripe has room.
-    fn plan<'i>(&self, images: &[(NewImage, &'i [u8])]) -> Result<Option<PlannedRun<'i>>> {
+    fn plan<'i>(
+        &self,
+        images: &[(NewImage, impl Into<ImageBytes<'i>> + Copy)],
+    ) -> Result<Option<PlannedRun<'i>>> {
         let state = &mut *self.state.lock();
         while !images.is_empty() {
-            let bytes = images.iter().map(|(_, bytes)| *bytes);
+            let bytes = images.iter().map(|(_, bytes)| (*bytes).into());
             if let Some(run) = state.held.last_mut().and_then(|held| PlannedRun::new(&mut held.stripe, bytes))
             {
                 state.unwritten += run.locations().len();
@@ -78,17 +106,15 @@ impl<'a> StripeWrite<'a> {
         Ok(None)
     }
 
-    /// Puts the images that several threads have added in the order of their pages' numbers.
-    pub(crate) fn sort_by_page(&mut self) {
-        self.state.get_mut().written.sort_by_key(|(image, _)| image.page);
-    }
-
     /// Makes the images durable, and has the index point to them. The log must be durable past their PageLSNs.
     pub(crate) fn commit(mut self, claim: Claim) -> Result<()> {
         let count = self.state.get_mut().written.len();
         if count == 0 {
             return Ok(());
         }
+        let durable = self.stripes.index.log.durable();
+        let is_logged = |(image, _): &(NewImage, Location)| image.lsn < durable;
+        assert!(self.state.get_mut().written.iter().all(is_logged), "the log is durable past every image");
         self.flush()?;
         self.record(0..count, &[], claim).map(|[]| ())
     }
@@ -103,6 +129,7 @@ impl<'a> StripeWrite<'a> {
     }
 
     /// For new pages: has the index point to some of the images, in one system transaction with the `links` to them.
+    /// The log need not be durable past their PageLSNs: no crash keeps this record and loses an earlier one.
     pub(crate) fn record_with<const N: usize>(
         &mut self,
         images: Range<usize>,
@@ -142,6 +169,39 @@ impl Drop for StripeWrite<'_> {
                 0 => self.stripes.discard(stripe),
                 _ => self.stripes.check_in(stripe, goes_on.then_some(self.stream)),
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Options;
+    use crate::ids::PageId;
+    use crate::recovery::Origin;
+    use crate::stripe::StripeId;
+
+    #[test]
+    fn only_a_stripe_beyond_the_census_waits_for_the_log() {
+        let dir = tempfile::tempdir().unwrap();
+        let db = Options { background: false, ..Options::new() }.open(dir.path().join("store")).unwrap();
+        db.table("t").unwrap();
+        let pool = &db.txns().trees.pool;
+        for (id, waits) in [(4095, false), (4096, true)] {
+            let [Span { lsn, .. }] = pool.log.append(&[Record::Filler(8)], Claim::Ordinary).unwrap();
+            let origin = Origin::Packed { chain_len: 0, chain_blocks: Default::default() };
+            let image = NewImage { page: PageId(999), lsn, needs_cleanup: false, origin };
+            let stripe = pool.stripes.check_out(Stream::WriteBack).unwrap();
+            let mut renamed = Stripe { id: StripeId(id), ..stripe };
+            let run = PlannedRun::new(&mut renamed, [ImageBytes::Whole(&[1; 100])].into_iter()).unwrap();
+            let mut write = StripeWrite::new(&pool.stripes, Stream::WriteBack);
+            *write.state.get_mut() = State {
+                held: vec![Held { stripe, recorded_groups: stripe.groups }],
+                unwritten: 1,
+                ..State::default()
+            };
+            write.write(&[run], &[(image, ())]).unwrap();
+            assert_eq!(pool.log.durable() > lsn, waits);
         }
     }
 }

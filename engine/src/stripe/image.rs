@@ -49,6 +49,66 @@ pub(crate) struct ImageFacts {
     pub padding: usize,
 }
 
+impl Header {
+    /// Without its CRC.
+    fn new(facts: ImageFacts, body_len: usize, method: Method) -> Header {
+        let ImageFacts { page, lsn, needs_cleanup, padding } = facts;
+        assert!(HEADER + body_len + padding <= u16::MAX.into(), "an image is shorter than the largest page");
+        let flags = match method {
+            Method::Plain => 0,
+            Method::Lz4 => COMPRESSED,
+            Method::Dictionary => COMPRESSED | USES_DICTIONARY,
+        };
+        Header {
+            crc: 0.into(),
+            body_len: (body_len as u16).into(),
+            padding: (padding as u16).into(),
+            flags: if needs_cleanup { flags | NEEDS_CLEANUP } else { flags },
+            page: low_bytes(page.0),
+            lsn: low_bytes(lsn.0),
+        }
+    }
+}
+
+/// An image that is to be written.
+#[derive(Clone, Copy)]
+pub(crate) enum ImageBytes<'a> {
+    Whole(&'a [u8]),
+    /// An [outline](Image::write_outline) around values that still lie with their caller. They are joined only while the
+    /// device is at work on earlier images.
+    Parts {
+        front: &'a [u8],
+        values: &'a [&'a [u8]],
+        back: &'a [u8],
+    },
+}
+
+impl<'a> From<&'a [u8]> for ImageBytes<'a> {
+    fn from(bytes: &'a [u8]) -> ImageBytes<'a> {
+        ImageBytes::Whole(bytes)
+    }
+}
+
+impl ImageBytes<'_> {
+    pub(crate) fn len(&self) -> usize {
+        match self {
+            ImageBytes::Whole(bytes) => bytes.len(),
+            ImageBytes::Parts { front, values, back } => {
+                front.len() + values.iter().map(|value| value.len()).sum::<usize>() + back.len()
+            }
+        }
+    }
+
+    /// Leaves the whole image in `buffer`, unless it lies elsewhere already.
+    pub(crate) fn join(&self, buffer: &mut Vec<u8>) {
+        if let ImageBytes::Parts { front, values, back } = self {
+            buffer.clear();
+            [front].into_iter().chain(*values).chain([back]).for_each(|part| buffer.extend_from_slice(part));
+            Image::seal(buffer);
+        }
+    }
+}
+
 /// An image whose CRC has been verified.
 #[derive(Clone, Copy)]
 pub(crate) struct Image<'a> {
@@ -59,29 +119,22 @@ pub(crate) struct Image<'a> {
 impl<'a> Image<'a> {
     /// Appends the image of the packed page `body` to `out`. True if it is compressed.
     pub(crate) fn write(facts: ImageFacts, body: &[u8], codec: &Codec, out: &mut Vec<u8>) -> bool {
-        let ImageFacts { page, lsn, needs_cleanup, padding } = facts;
         let start = out.len();
         let body_start = start + HEADER;
         out.resize(body_start, 0);
-        let flags = match codec.compress(body, out) {
-            Method::Plain => 0,
-            Method::Lz4 => COMPRESSED,
-            Method::Dictionary => COMPRESSED | USES_DICTIONARY,
-        };
-        let body_len = out.len() - body_start;
-        assert!(HEADER + body_len + padding <= u16::MAX.into(), "an image is shorter than the largest page");
-        let header = Header {
-            crc: 0.into(),
-            body_len: (body_len as u16).into(),
-            padding: (padding as u16).into(),
-            flags: if needs_cleanup { flags | NEEDS_CLEANUP } else { flags },
-            page: low_bytes(page.0),
-            lsn: low_bytes(lsn.0),
-        };
+        let method = codec.compress(body, out);
+        let header = Header::new(facts, out.len() - body_start, method);
         out[start..body_start].copy_from_slice(header.as_bytes());
         Image::seal(&mut out[start..]);
-        out.resize(out.len() + padding, 0);
-        flags & COMPRESSED != 0
+        out.resize(out.len() + facts.padding, 0);
+        method != Method::Plain
+    }
+
+    /// Appends the outline of a plain image: all but its CRC, and `missing` bytes of its body. [`ImageBytes`] adds those.
+    pub(crate) fn write_outline(facts: ImageFacts, body: &[u8], missing: usize, out: &mut Vec<u8>) {
+        assert_eq!(facts.padding, 0, "an outline ends with its body");
+        out.extend_from_slice(Header::new(facts, body.len() + missing, Method::Plain).as_bytes());
+        out.extend_from_slice(body);
     }
 
     /// Sets the CRC of the image that `bytes` starts with, if its lengths allow.

@@ -31,7 +31,7 @@ use mendb_blockdev::{Address, Side, Volume, ZONE_BLOCKS};
 pub(crate) use self::block::{Identity, PAYLOAD};
 pub(crate) use self::compression::{Codec, Dictionary};
 pub(crate) use self::groups::Groups;
-pub(crate) use self::image::{Image, ImageFacts};
+pub(crate) use self::image::{Image, ImageBytes, ImageFacts};
 pub(crate) use self::read::ImageReads;
 pub(crate) use self::scan::scan;
 pub(crate) use self::write::PlannedRun;

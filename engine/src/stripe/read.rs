@@ -7,7 +7,7 @@ use mendb_blockdev::{Address, BLOCK, Fault, PageRead, ZONE_BLOCKS};
 use super::block::Block;
 use super::{BadBlock, Location, Stripe};
 use crate::Result;
-use crate::buffer::{Borrowed, SpareBuffers};
+use crate::buffer::{Borrowed, SpareBuffers, Transfer};
 use crate::prefetch::Prefetcher;
 
 /// Reading so many blocks in vain costs less than one more request does.
@@ -57,7 +57,7 @@ impl ImageReads {
             addresses = bridge_gaps(&addresses);
         }
         let mut bytes = buffers.borrow(addresses.len() * BLOCK);
-        let blocks = bytes.buffer.prepare(addresses.len() * BLOCK).chunks_mut(BLOCK);
+        let blocks = bytes.buffer.prepare(addresses.len() * BLOCK, Transfer::Read).chunks_mut(BLOCK);
         let mut reads: Vec<_> =
             addresses.iter().zip(blocks).map(|(at, buf)| PageRead::new(*at, buf)).collect();
         submit(&mut reads)?;

@@ -1,6 +1,6 @@
 //! Writing a long run of new rows, in key order, straight to the stripes: the chunks of a large value, or a bulk load.
 //!
-//! The rows are built into full leaves, which are written with their parity and flushed. The log gets one
+//! The rows are packed into full leaves, which are written with their parity and flushed. The log gets one
 //! [`Record::Load`] for them all, then their index entries with the links to them. Each row is stamped with that record,
 //! so it is locked, hidden from snapshots and validated like any other, and undo finds it again.
 //!
@@ -17,10 +17,10 @@ use super::write::{Attempt, NewRow};
 use super::{Context, Txn, Txns, WriteKind};
 use crate::btree::{NewLeaf, Opening, shortest_separator};
 use crate::counters::{Counter, count};
-use crate::ids::{Lsn, PageId, TreeId, TxnId};
+use crate::ids::{TreeId, TxnId};
 use crate::log::Claim;
-use crate::page::{Fences, NodeBuilder, Owner, Record, Shape, Stamp, Version, row_size};
-use crate::pool::Images;
+use crate::page::{Fences, NewRows, Owner, Record, Shape, Stamp, Version, row_size};
+use crate::pool::{Images, Pool};
 use crate::space::{Stream, StripeWrite};
 use crate::{Error, Result, parallel};
 
@@ -28,10 +28,8 @@ use crate::{Error, Result, parallel};
 pub(super) const BATCH_BYTES: usize = 4 << 20;
 /// A write ends on a whole group and takes a flush of its own. For fewer bytes, the log costs less than that.
 pub(super) const MIN_UNLOGGED_BYTES: usize = 128 << 10;
-/// The least that a thread builds and writes at once. Each piece takes a request for each extent of its stripe.
-const PIECE_BYTES: usize = 2 << 20;
-/// Fewer bytes are built sooner than another thread starts.
-const MIN_SHARED_BYTES: usize = 512 << 10;
+/// Fewer bytes are packed sooner than another thread starts.
+const MIN_BYTES_FOR_A_THREAD: usize = 512 << 10;
 /// Others may keep changing the tree around the gap.
 const MAX_TRIES: usize = 32;
 
@@ -39,7 +37,7 @@ const MAX_TRIES: usize = 32;
 pub(super) struct Unlogged {
     /// How many need the log to have every row.
     suspensions: u32,
-    /// For each thread. While one piece of a write is on its way to the device, another thread builds the next.
+    /// For each thread that packs leaves.
     buffers: Vec<Images>,
 }
 
@@ -96,21 +94,21 @@ pub(super) enum Batch {
     Last,
 }
 
-struct PlannedLeaf {
+struct PlannedLeaf<'r> {
     rows: Range<usize>,
-    high: Vec<u8>,
+    high: &'r [u8],
 }
 
 /// Divides `rows` into full leaves. Some rows are always left over, so that each leaf has a key to end before.
-fn plan_leaves(low: &[u8], rows: &[NewRow<'_>], page_size: usize) -> Vec<PlannedLeaf> {
-    let mut leaves: Vec<PlannedLeaf> = Vec::new();
+fn plan_leaves<'r>(low: &[u8], rows: &[NewRow<'r>], page_size: usize) -> Vec<PlannedLeaf<'r>> {
+    let mut leaves: Vec<PlannedLeaf<'r>> = Vec::new();
     let mut start = 0;
     let mut bytes = 0;
     let mut next = 1;
     while let Some(above) = rows.get(next) {
         let last = &rows[next - 1];
         bytes += row_size(last.key, last.value);
-        let low = leaves.last().map_or(low, |leaf| &leaf.high);
+        let low = leaves.last().map_or(low, |leaf| leaf.high);
         let fences = Fences { low, high: Some(shortest_separator(last.key, above.key)), foster: None };
         if bytes - (next - start) * fences.prefix_len() <= fences.capacity(page_size) {
             next += 1;
@@ -118,33 +116,20 @@ fn plan_leaves(low: &[u8], rows: &[NewRow<'_>], page_size: usize) -> Vec<Planned
         }
         let end = next - 1;
         assert!(end > start, "one row fits between any fences");
-        leaves.push(PlannedLeaf {
-            rows: start..end,
-            high: shortest_separator(rows[end - 1].key, last.key).to_vec(),
-        });
+        leaves.push(PlannedLeaf { rows: start..end, high: shortest_separator(rows[end - 1].key, last.key) });
         start = end;
         bytes = 0;
     }
     leaves
 }
 
-/// What one thread of a write does at once.
-enum Piece {
-    Leaves(Range<usize>),
-    /// No leaf may be written before this, so a second thread sees to it while the first piece is being built.
-    FlushLog,
-}
-
-fn plan_pieces(leaves: usize, page_size: usize, threads: usize) -> Vec<Piece> {
-    let bytes = leaves * page_size;
-    if threads == 1 || bytes < MIN_SHARED_BYTES {
-        return vec![Piece::Leaves(0..leaves)];
-    }
-    let len = leaves.div_ceil((bytes / PIECE_BYTES).max(1));
-    let mut pieces =
-        Vec::from_iter((0..leaves).step_by(len).map(|first| Piece::Leaves(first..leaves.min(first + len))));
-    pieces.insert(1, Piece::FlushLog);
-    pieces
+/// For each thread, the leaves that it packs.
+fn shares_of_threads(pool: &Pool, tree: TreeId, leaves: usize, buffers: &mut [Images]) -> Vec<Range<usize>> {
+    // Chunks that are not compressed stay where they are, which leaves a second thread too little to do.
+    let is_light = tree == TreeId::CHUNKS && !buffers[0].would_compress(tree, &pool.index.codec);
+    let wanted = if is_light { 1 } else { leaves * pool.page_size / MIN_BYTES_FOR_A_THREAD };
+    let threads = wanted.clamp(1, buffers.len());
+    (0..threads).map(|i| leaves * i / threads..leaves * (i + 1) / threads).collect()
 }
 
 impl Txn {
@@ -167,7 +152,7 @@ impl Txn {
         }
         let written = leaves[..linked].last().map_or(0, |leaf| leaf.rows.end);
         if batch == Batch::NotLast && linked > 0 && linked == leaves.len() {
-            appender.low = leaves.pop().map(|leaf| leaf.high);
+            appender.low = leaves.pop().map(|leaf| leaf.high.to_vec());
             return Ok(written);
         }
         for row in &rows[written..] {
@@ -182,7 +167,7 @@ impl Txn {
         cx: Context<'_>,
         tree: TreeId,
         low: &[u8],
-        leaves: &[PlannedLeaf],
+        leaves: &[PlannedLeaf<'_>],
         rows: &[NewRow<'_>],
     ) -> Result<usize> {
         let (trees, pool) = (&cx.txns.trees, &cx.txns.trees.pool);
@@ -197,32 +182,36 @@ impl Txn {
         };
         numbers.sort_unstable_by_key(|number| number.page);
         let links =
-            leaves.iter().zip(&numbers).map(|(leaf, number)| NewLeaf { page: number.page, high: &leaf.high });
+            leaves.iter().zip(&numbers).map(|(leaf, number)| NewLeaf { page: number.page, high: leaf.high });
         let links = Vec::from_iter(links);
         let stamp = self.log_load(cx, tree, low, high, leaves.len())?;
 
+        let new_leaf = |i: usize| {
+            let low = if i == 0 { low } else { links[i - 1].high };
+            let fences = Fences { low, high: Some(links[i].high), foster: None };
+            let shape = Shape { page: links[i].page, tree, level: 0, void: TxnId::NONE, fences };
+            let rows = rows[leaves[i].rows.clone()].iter();
+            let rows = rows.map(move |row| (row.key, Version { stamp, kind: row.kind, value: row.value }));
+            NewRows { page_size: pool.page_size, shape, lsn: stamp.lsn, rows }
+        };
+        let shares = shares_of_threads(pool, tree, leaves.len(), buffers);
+        let pack = |_: &mut (), (images, share): (&mut Images, &Range<usize>)| {
+            images.clear_for(share.len() * pool.page_size);
+            share.clone().for_each(|i| images.add_new(new_leaf(i), &pool.index.codec));
+            Ok(())
+        };
+        parallel::for_each(&mut vec![(); shares.len()], buffers.iter_mut().zip(&shares), pack)?;
+        let values = Vec::from_iter(rows.iter().map(|row| row.value));
+        let mut images = Vec::with_capacity(leaves.len());
+        for (packed, share) in buffers.iter().zip(shares) {
+            images.extend(packed.each_with(leaves[share].iter().map(|leaf| &values[leaf.rows.clone()])));
+        }
+
         let mut write = StripeWrite::new(&pool.stripes, Stream::WriteBack);
-        let pieces = plan_pieces(leaves.len(), pool.page_size, buffers.len());
-        // Otherwise a crash could leave images whose PageLSN the log then gives to something else.
-        let flush_log = || pool.log.flush_to(Lsn(stamp.lsn.0 + 1));
-        let written = parallel::for_each(buffers, &pieces, |images, piece| {
-            let Piece::Leaves(piece) = piece else { return flush_log() };
-            images.clear_for(piece.len() * pool.page_size);
-            for i in piece.clone() {
-                let low = if i == 0 { low } else { links[i - 1].high };
-                let fences = Fences { low, high: Some(links[i].high), foster: None };
-                let rows = &rows[leaves[i].rows.clone()];
-                let node = build_leaf(pool.page_size, links[i].page, tree, fences, stamp, rows);
-                images.add_new(node.node(), &pool.index.codec);
-            }
-            flush_log()?;
-            write.add(&images.each())
-        });
-        match written {
+        match write.add(&images) {
             Err(Error::Full) => return Ok(0),
             written => written.and_then(|()| write.flush())?,
         }
-        write.sort_by_page();
         self.link(cx, tree, low, &links, &mut write)
     }
 
@@ -293,21 +282,4 @@ impl Txn {
             })
         })
     }
-}
-
-fn build_leaf(
-    page_size: usize,
-    page: PageId,
-    tree: TreeId,
-    fences: Fences<'_>,
-    stamp: Stamp,
-    rows: &[NewRow<'_>],
-) -> NodeBuilder {
-    let mut leaf = NodeBuilder::new(page_size, Shape { page, tree, level: 0, void: TxnId::NONE, fences });
-    leaf.set_lsn(stamp.lsn);
-    for row in rows {
-        let fits = leaf.push_row(row.key, &Version { stamp, kind: row.kind, value: row.value });
-        assert!(fits, "the leaf was planned");
-    }
-    leaf
 }

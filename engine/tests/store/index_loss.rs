@@ -144,3 +144,26 @@ fn assert_nothing_older(rig: &Rig) {
         assert!(!db.scrub().unwrap().lost.is_empty());
     }
 }
+
+#[test]
+fn leaves_that_a_crash_kept_out_of_the_log_never_win_over_later_pages_with_lower_lsns() {
+    let mut rig = Rig::with_rows(10);
+    rig.db.checkpoint().unwrap();
+    let loser = rig.db.begin().unwrap();
+    (0..8).for_each(|version| loser.put(&rig.table, key(1), bytes(version, 500)).unwrap());
+    let below_their_lsn = rig.db.health().log.end_lsn;
+    loser.put(&rig.table, "large", bytes(1, 200_000)).unwrap();
+    rig.crash();
+
+    // Their roots take the numbers of those leaves.
+    let names = Vec::from_iter((0..10).map(|i| format!("new-{i}")));
+    names.iter().for_each(|name| rig.db.put(&rig.db.table(name).unwrap(), "k", name).unwrap());
+    assert!(rig.db.health().log.end_lsn < below_their_lsn);
+    rig.close();
+    lose(&rig, WHOLE_INDEX);
+    rig.open();
+    for name in names {
+        assert_eq!(rig.db.get(&rig.db.table(&name).unwrap(), "k").unwrap(), Some(name.into_bytes()));
+    }
+    rig.assert_rows();
+}

@@ -59,6 +59,32 @@ fn large_values_are_written_once_and_their_replacement_neither_logs_nor_reads_th
 }
 
 #[test]
+fn a_large_value_takes_one_flush_for_its_leaves_and_one_for_its_commit() {
+    let options = testing::stripe_zones(Options::new().log_size(16 * MIB), 9);
+    let mut rig = Rig::on(Simulator::new(1, 512 * MIB), options);
+    rig.put(b"first", &bytes(1, LARGE));
+    let flushes = rig.device.flushes();
+    rig.put(b"second", &bytes(2, 4 * LARGE + 200_000));
+    assert_eq!(rig.device.flushes() - flushes, 2);
+    rig.crash();
+    rig.assert_rows();
+}
+
+#[test]
+fn values_that_compress_and_values_that_do_not_follow_each_other_in_one_batch() {
+    let mut rig = file(Options::new());
+    let value =
+        |i: u32| if i.is_multiple_of(2) { bytes(i.into(), LARGE / 2 + 1) } else { vec![i as u8; LARGE] };
+    rig.rows = Rows::from_iter((0..6).map(|i| (key(i), value(i))));
+    rig.db.write(|tx| tx.put_many(&rig.table, &rig.rows)).unwrap();
+    let stored = rig.db.health().stored_bytes;
+    assert!((3 * MIB / 2..2 * MIB).contains(&stored), "{stored}");
+    rig.crash();
+    rig.assert_rows();
+    assert_clean(&rig.db);
+}
+
+#[test]
 fn the_large_values_of_a_batch_pass_the_log_by_together_and_go_one_by_one() {
     let mut rig = file(Options::new());
     let rows = Rows::from_iter((0..100).map(|i| (key(i), bytes(i.into(), 2000 + 50 * i as usize))));
@@ -81,7 +107,7 @@ fn the_large_values_of_a_batch_pass_the_log_by_together_and_go_one_by_one() {
 }
 
 #[test]
-fn a_cut_while_two_threads_write_one_value_leaves_it_whole_or_absent() {
+fn a_cut_while_two_threads_pack_one_value_leaves_it_whole_or_absent() {
     let (value, options) = (bytes(1, 5 * LARGE), Options::new().scrub_rate(0));
     let mut outcomes = [0, 0];
     for ios in (0..).step_by(97) {

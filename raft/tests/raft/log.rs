@@ -99,13 +99,13 @@ async fn appends_wait_for_one_shared_flush_and_leave_the_runtime_free() {
 }
 
 /// Crashes `before` at ever later I/Os of `step`, until that succeeds. Gives the node after each crash, in order.
-async fn crash_during(before: &Rig, step: impl AsyncFn(&mut LogStore<Types>) -> Outcome) -> Vec<Rig> {
+async fn crash_during(before: &Rig, step: impl AsyncFn(&mut Rig) -> Outcome) -> Vec<Rig> {
     let mut crashed = Vec::new();
     let mut ops = 0;
     while ops < 100_000 {
         let mut rig = before.after_power_cut(0).await;
         rig.device.cut_power_after(ops);
-        if step(&mut rig.log).await.is_ok() {
+        if step(&mut rig).await.is_ok() {
             assert!(ops > 0, "a crash has hit");
             crashed.push(rig.after_power_cut(ops).await);
             return crashed;
@@ -126,7 +126,7 @@ async fn a_vote_is_durable_once_it_is_acknowledged() {
     let (old, new) = (Vote::new(1, 1), Vote::new(2, 3));
     rig.log.save_vote(&old).await.unwrap();
     let mut votes = Vec::new();
-    for mut rig in crash_during(&rig, async |log| log.save_vote(&new).await).await {
+    for mut rig in crash_during(&rig, async |rig| rig.log.save_vote(&new).await).await {
         votes.push(rig.log.read_vote().await.unwrap().unwrap());
     }
     assert!(votes.iter().all(|vote| [old, new].contains(vote)));
@@ -146,7 +146,15 @@ async fn a_crash_in_an_append_or_a_truncation_of_several_steps_leaves_no_hole() 
         lengths
     };
     let empty = Rig::sized(64 * MIB).await;
-    let mut appended = crash_during(&empty, async |log| log.blocking_append(entries.clone()).await).await;
+    let append = async |rig: &mut Rig| rig.log.blocking_append(entries.clone()).await;
+    assert_eq!(lengths_of(&mut crash_during(&empty, append).await).await.last(), Some(&1500));
+
+    // Rows that pass mendb's log by leave so little of it that all steps become durable at nearly the same moment.
+    let append_through_log = async |rig: &mut Rig| {
+        testing::log_every_row(&rig.db);
+        append(rig).await
+    };
+    let mut appended = crash_during(&empty, append_through_log).await;
     let lengths = lengths_of(&mut appended).await;
     assert_eq!(lengths.last(), Some(&1500));
     assert!(lengths.iter().any(|len| (1..1500).contains(len)), "a crash fell between steps: {lengths:?}");
@@ -154,7 +162,7 @@ async fn a_crash_in_an_append_or_a_truncation_of_several_steps_leaves_no_hole() 
     let full = appended.pop().unwrap();
     drop(appended);
     let lengths =
-        lengths_of(&mut crash_during(&full, async |log| log.truncate(log_id(1, 100)).await).await).await;
+        lengths_of(&mut crash_during(&full, async |rig| rig.log.truncate(log_id(1, 100)).await).await).await;
     assert_eq!((lengths.last(), lengths.iter().min()), (Some(&100), Some(&100)));
     assert!(lengths.iter().any(|len| (101..1500).contains(len)), "a crash fell between steps: {lengths:?}");
 }

@@ -35,6 +35,10 @@ impl Codec {
         Codec { compression, dictionary: dictionary.map_or_else(OnceLock::new, OnceLock::from) }
     }
 
+    pub(crate) fn compresses(&self) -> bool {
+        self.compression != Compression::None
+    }
+
     pub(crate) fn dictionary(&self) -> Option<&Arc<Dictionary>> {
         self.dictionary.get()
     }
