@@ -260,3 +260,38 @@ pub mod fuzz {
         );
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// These bytes never change.
+    #[test]
+    fn a_label_of_version_2_with_every_list_is_read_as_it_was_written() {
+        let remap = Saved {
+            spare_zones: vec![5, 22],
+            runs: vec![[700, 2, 1600]],
+            retired: vec![[956, 958]],
+            failed_once: vec![crate::Address { side: Side::B, block: 800 }.key(), 801],
+        };
+        let label = Label {
+            version: 2,
+            id: 0x1234 << 64 | 0x5678,
+            sequence: 9,
+            features: 0,
+            size: 128 << 20,
+            grows: true,
+            bands: vec![30, 17],
+            remap,
+            root: b"root".into(),
+            pairing: Some(Pairing { generation: 2, members: [3, 4], confirmed: 8 }),
+        };
+        let hex = "6d656e6462000d0a0200000051f0121c0000000000000000c0000000030101000200000000000000\
+                   03000000000000000400000000000000080000000000000078560000000000003412000000000000\
+                   0900000000000000000000080000000002000000020000000100000001000000020000001e000000\
+                   110000000500000016000000bc0200000000000002000000000000004006000000000000bc030000\
+                   00000000be0300000000000020030000000000802103000000000000726f6f74";
+        let bytes = (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap());
+        assert_eq!(Label::decode(&Vec::from_iter(bytes), 3), Some((label, Side::B)));
+    }
+}

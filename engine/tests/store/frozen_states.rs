@@ -24,6 +24,8 @@ pub(crate) fn write(dir: &Path) {
     write_timed(&dir.join("timed"));
     write_unsettled(dir);
     write_half_upgraded(dir);
+    write_half_filled(dir);
+    write_long_backup(dir);
 }
 
 pub(crate) fn read(folder: &Path) {
@@ -31,14 +33,16 @@ pub(crate) fn read(folder: &Path) {
     read_timed(&folder.join("timed"));
     read_unsettled(folder);
     read_half_upgraded(folder);
+    read_half_filled(folder);
+    read_long_backup(folder);
 }
 
 fn seeded() -> Options {
     testing::seeded(Options::new(), 1)
 }
 
-fn long_rows() -> Rows {
-    (0..600).map(|i| (key(i), format!("{i:04}").repeat(250).into_bytes())).collect()
+fn long_rows(count: u32) -> Rows {
+    (0..count).map(|i| (key(i), format!("{i:04}").repeat(250).into_bytes())).collect()
 }
 
 /// Two runs of several groups. The log has none of their pages, so only parity can repair them.
@@ -47,7 +51,7 @@ fn write_stripes(dir: &Path) {
         let options = testing::stripe_zones(Options::new().compression(Compression::None), zones);
         let rig = Rig::on(Simulator::file(1), options);
         for table in ["t", "u"] {
-            rig.db.bulk_load(&rig.db.table(table).unwrap(), long_rows()).unwrap();
+            rig.db.bulk_load(&rig.db.table(table).unwrap(), long_rows(600)).unwrap();
         }
         rig.db.checkpoint().unwrap();
         rig.cut_power();
@@ -62,7 +66,7 @@ fn read_stripes(folder: &Path) {
         let read = || {
             let db = seeded().read_only(true).open(&path).unwrap();
             for table in ["t", "u"] {
-                assert!(read_all(&db, &db.table(table).unwrap()).unwrap() == long_rows(), "{name}");
+                assert!(read_all(&db, &db.table(table).unwrap()).unwrap() == long_rows(600), "{name}");
             }
             let by_parity =
                 db.health().repairs.by_source.into_iter().find(|(source, _)| *source == Source::Parity);
@@ -190,4 +194,49 @@ fn read_half_upgraded(folder: &Path) {
     while testing::step(&db).unwrap() {}
     assert_eq!(testing::cleaning(&db).old_zones, 0);
     compare_and_repair(db, &rows(1));
+}
+
+/// A pair that has been written since its replacement began, and whose new device lacks the older stripes.
+fn write_half_filled(dir: &Path) {
+    let [survivor, old, new] = [1, 2, 3].map(Simulator::file);
+    let db = testing::format_pair_on(survivor.clone(), old, &seeded()).unwrap();
+    write_round(&db, 0);
+    testing::reclaim(&db).unwrap();
+    testing::kill(&db);
+    let db = testing::replace_on(survivor.clone(), new.clone(), &testing::seeded(Options::new(), 2)).unwrap();
+    write_round(&db, 1);
+    testing::kill(&db);
+    save_device(dir, "half-filled-survivor", &survivor);
+    save_device(dir, "half-filled-new", &new);
+}
+
+fn read_half_filled(folder: &Path) {
+    let dir = unpack(folder, |name| name.starts_with("half-filled"));
+    let [survivor, new] = ["half-filled-survivor", "half-filled-new"].map(|name| dir.path().join(name));
+    let db = seeded().second(&new).open(&survivor).unwrap();
+    assert!(db.health().pair.unwrap().rebuilt.is_some());
+    while testing::step(&db).unwrap() {}
+    assert_eq!((db.health().pair.unwrap().rebuilt, db.health().repairs.total), (None, 0));
+    assert_clean(&db);
+    db.close().unwrap();
+
+    std::fs::remove_file(survivor).unwrap();
+    let alone = seeded().read_only(true).open(&new).unwrap();
+    assert!(read_all(&alone, &alone.table("t").unwrap()).unwrap() == rows(1));
+}
+
+/// A chunk of a backup has 1,024 pages at most.
+fn write_long_backup(dir: &Path) {
+    let (rig, vault) = (Rig::on(Simulator::file(1), Options::new()), tempfile::tempdir().unwrap());
+    rig.db.bulk_load(&rig.table, long_rows(7000)).unwrap();
+    assert!(rig.db.backup(vault.path().join("backup")).unwrap().pages > 2048);
+    save(dir, "long-backup", &std::fs::read(vault.path().join("backup")).unwrap());
+}
+
+fn read_long_backup(folder: &Path) {
+    let dir = unpack(folder, |name| name == "long-backup");
+    seeded().restore(&Restore::new(dir.path().join("long-backup")), dir.path().join("restored")).unwrap();
+    let db = seeded().open(dir.path().join("restored")).unwrap();
+    assert!(read_all(&db, &db.table("t").unwrap()).unwrap() == long_rows(7000));
+    assert_clean(&db);
 }

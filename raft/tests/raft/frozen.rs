@@ -1,10 +1,11 @@
-//! The rows that a released version has stored. `fixtures/v1.txt` has a table's name, a key and a value on each line,
-//! the last two in hex, and never changes.
+//! What a released version has stored or sent. `fixtures/v1.txt` has a table's name, a key and a value on each line,
+//! the last two in hex. `fixtures/v1-snapshot.txt` has a snapshot as one node sends it to another. Neither ever changes.
 
 use mendb::testing;
 use mendb_blockdev::sim::Simulator;
-use openraft::Vote;
 use openraft::storage::{RaftLogStorage, RaftStateMachine};
+use openraft::{Membership, SnapshotMeta, StoredMembership, Vote};
+use tokio::io::AsyncWriteExt;
 
 use crate::rig::{Command, MIB, Rig, entry, log_id, membership, options, row_key};
 
@@ -29,4 +30,24 @@ async fn the_rows_of_version_1_give_the_vote_the_log_and_the_state() {
     assert_eq!((applied, Vec::from_iter(voters.voter_ids())), (Some(log_id(1, 2)), vec![1, 2, 3]));
     let state = rig.state().await;
     assert_eq!((state.commands, Vec::from_iter(state.rows.into_keys())), (2, vec![row_key(1), row_key(2)]));
+}
+
+#[tokio::test]
+async fn a_snapshot_of_version_1_is_installed() {
+    let voters = Membership::new(vec![[1, 2].into()], ());
+    let meta = SnapshotMeta {
+        last_log_id: Some(log_id(1, 1)),
+        last_membership: StoredMembership::new(Some(log_id(1, 0)), voters),
+        snapshot_id: "T1-N1-1".into(),
+    };
+    let mut follower = Rig::new().await;
+    let mut data = follower.machine.begin_receiving_snapshot().await.unwrap();
+    let hex = String::from_iter(include_str!("../fixtures/v1-snapshot.txt").lines());
+    data.write_all(&from_hex(&hex)).await.unwrap();
+    data.shutdown().await.unwrap();
+    follower.machine.install_snapshot(&meta, data).await.unwrap();
+
+    assert_eq!(follower.machine.applied_state().await.unwrap(), (meta.last_log_id, meta.last_membership));
+    let state = follower.state().await;
+    assert_eq!((state.commands, Vec::from_iter(state.rows.into_keys())), (1, [1, 2, 3].map(row_key).into()));
 }
