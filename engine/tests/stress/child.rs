@@ -39,6 +39,8 @@ pub(crate) struct Shared {
     pub file_length: Mutex<()>,
     /// Windows that this process has overwritten.
     pub windows: AtomicU64,
+    /// Writers wait while this is set.
+    pub is_too_much_held: AtomicBool,
     committed: [AtomicU64; WRITERS.len()],
     /// The threads that have not yet done what a run must cover.
     unproven: Mutex<Vec<String>>,
@@ -62,6 +64,7 @@ pub(crate) fn work(run: &Run) -> ! {
         model: Model::new(run),
         file_length: Mutex::new(()),
         windows: AtomicU64::new(0),
+        is_too_much_held: AtomicBool::new(false),
         committed: steps.map(AtomicU64::new),
         unproven: Mutex::default(),
         stop_jobs: AtomicBool::new(false),
@@ -140,7 +143,7 @@ impl Shared {
         let committed = &self.committed[writer.index()];
         let first = committed.load(SeqCst);
         while !self.stop_writers.load(SeqCst) {
-            if self.must_wait(writer) {
+            if self.is_too_much_held.load(SeqCst) || self.must_wait(writer) {
                 sleep(Duration::from_millis(1));
                 continue;
             }
