@@ -15,7 +15,7 @@ use fastrand::Rng;
 use mendb::{Db, Durability, Error, Result, Table, Transaction};
 use parking_lot::Mutex;
 
-use crate::config::{Run, is_left_out};
+use crate::config::{MIB, Run, is_left_out};
 use crate::jobs::{JOBS, Job, Turn};
 use crate::model::{Model, Steps, WRITERS, Writer, steps_table};
 use crate::verify::{Bounds, assert_no_harm, read_steps};
@@ -28,6 +28,9 @@ pub(crate) const EXIT_NO_SPARES: i32 = 3;
 
 const NOTICE_INTERVAL: Duration = Duration::from_secs(15);
 const MAX_QUEUED_STEPS: u64 = 200;
+/// A snapshot keeps the log, and all that is replaced or dropped, for as long as it is held. Without a limit on that,
+/// the size of a growing file would follow from the speed of the machine.
+const MAX_HELD_LOG: u64 = 32 * MIB;
 /// Enough for a dropper to drop two tables.
 const MIN_STEPS: u64 = 16;
 
@@ -40,7 +43,7 @@ pub(crate) struct Shared {
     /// Windows that this process has overwritten.
     pub windows: AtomicU64,
     /// Writers wait while this is set.
-    pub is_too_much_held: AtomicBool,
+    is_too_much_held: AtomicBool,
     committed: [AtomicU64; WRITERS.len()],
     /// The threads that have not yet done what a run must cover.
     unproven: Mutex<Vec<String>>,
@@ -91,6 +94,9 @@ impl Shared {
                 self.unproven.lock().push(name.clone());
                 Builder::new().name(name).spawn_scoped(scope, move || self.write(writer, random)).unwrap();
             }
+            if self.run.config.size.is_none() {
+                scope.spawn(|| self.watch_held_log());
+            }
             let mut jobs = Vec::new();
             for job in &JOBS {
                 if is_left_out(job.name) || (job.name == "damage" && !self.run.config.damage) {
@@ -121,6 +127,15 @@ impl Shared {
             }
             self.stop_writers.store(true, SeqCst);
         });
+    }
+
+    /// It outlasts the jobs, whose last turns hold snapshots too.
+    fn watch_held_log(&self) {
+        while !self.stop_writers.load(SeqCst) {
+            let held = self.db.health().oldest_snapshot.map_or(0, |oldest| oldest.log_bytes);
+            self.is_too_much_held.store(held > MAX_HELD_LOG, SeqCst);
+            sleep(Duration::from_millis(50));
+        }
     }
 
     fn repeat(&self, job: &Job, mut random: Rng) {

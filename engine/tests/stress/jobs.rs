@@ -20,10 +20,6 @@ pub(crate) enum Turn {
     ProvedNothing,
 }
 
-/// A snapshot keeps the log, and all that is replaced or dropped, for as long as it is held. Without a limit on that,
-/// the size of a growing file would follow from the speed of the machine.
-const MAX_HELD_LOG: u64 = 32 * MIB;
-
 pub(crate) struct Job {
     pub name: &'static str,
     pub max_pause_millis: u64,
@@ -135,10 +131,7 @@ fn sync(shared: &Shared, _: &mut Rng) -> Result<Turn> {
 
 fn health(shared: &Shared, _: &mut Rng) -> Result<Turn> {
     assert_no_harm(&shared.db, shared.run.config);
-    let health = shared.db.health();
-    let held = health.oldest_snapshot.map_or(0, |oldest| oldest.log_bytes);
-    shared.is_too_much_held.store(health.grows && held > MAX_HELD_LOG, SeqCst);
-    health.writes_stopped.map_or(Ok(Turn::Counts), Err)
+    shared.db.health().writes_stopped.map_or(Ok(Turn::Counts), Err)
 }
 
 /// The only source of damage, so that a whole scrub begins and ends between any two windows.
